@@ -129,22 +129,6 @@ def in_cache(function: Callable[..., State], *args: Any, unless_shared: int | No
         largest = max(_own_and_shared(args, batched)[0], key=lambda leaf: leaf.size)
         chunk = math.ceil(size * _CACHED_ENTRIES / max(largest.size, 1))
 
-        def in_chunks(*args: Any) -> Any:
-            def step(i: Array, results: Any) -> Any:
-                start = jnp.minimum(i * chunk, size - chunk)
-                part = jax.tree.map(
-                    lambda x, own: lax.dynamic_slice_in_dim(x, start, chunk) if own else x,
-                    args,
-                    tuple(batched),
-                )
-                store = functools.partial(
-                    lax.dynamic_update_slice_in_dim, start_index=start, axis=0
-                )
-                return jax.tree.map(store, results, mapped(*part))
-
-            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(mapped, *args))
-            return lax.fori_loop(0, math.ceil(size / chunk), step, blank)
-
         whole = 4 * chunk >= size or may_span_devices(largest)
         if unless_shared is not None:
             own, shared = _own_and_shared(args[unless_shared], batched[unless_shared])
@@ -153,11 +137,32 @@ def in_cache(function: Callable[..., State], *args: Any, unless_shared: int | No
             results = mapped(*args)
         else:
             mapped = jax.jit(mapped)  # traced once for its shapes and for other platforms
+            in_chunks = functools.partial(map_in_chunks, mapped, chunk, tuple(batched))
             results = lax.platform_dependent(*args, cpu=in_chunks, default=mapped)
         return results, jax.tree.map(lambda _: True, results)
 
     result: State = single(*on_mesh(args))
     return result
+
+
+def map_in_chunks(mapped: Callable[..., State], chunk: int, batched: Any, *args: Any) -> State:
+    """`mapped(*args)`, `chunk` members at a time. The last chunk overlaps the one before it."""
+    size = len(_own_and_shared(args, batched)[0][0])
+    if size <= chunk:
+        return mapped(*args)
+
+    def step(i: Array, results: State) -> State:
+        start = jnp.minimum(i * chunk, size - chunk)
+        part = jax.tree.map(
+            lambda x, own: lax.dynamic_slice_in_dim(x, start, chunk) if own else x, args, batched
+        )
+        store = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        stored: State = jax.tree.map(store, results, mapped(*part))
+        return stored
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(mapped, *args))
+    results: State = lax.fori_loop(0, math.ceil(size / chunk), step, blank)
+    return results
 
 
 def _own_and_shared(tree: Any, batched: Any) -> tuple[list[Array], list[Array]]:

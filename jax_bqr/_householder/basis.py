@@ -16,6 +16,7 @@ from jax_bqr._common.arrays import (
 )
 from jax_bqr._common.batching import repeat_while
 from jax_bqr._common.faults import Fault, first_fault
+from jax_bqr._common.products import times
 from jax_bqr._common.triangular import cholesky, upper_inverse
 from jax_bqr._householder.gram import GramFactor, factor_gram
 from jax_bqr._operators.operator import Operator, estimate_row_sizes
@@ -81,7 +82,7 @@ def build_basis(B: Operator, like: Array, k: int, seed: Array | None = None) -> 
 def _one_pass(Y: Array, BY: Array, G: Array, live: Array) -> _Trial:
     factor = factor_gram(G, live, len(Y), tolerances.BASIS_SHIFT)
     Z = jnp.where(live, factor.Z, 0)
-    return _Trial(Y @ Z, BY @ Z, live, factor, jnp.int32(1), factor.final)
+    return _Trial(times(Y, Z), times(BY, Z), live, factor, jnp.int32(1), factor.final)
 
 
 def leading_block_basis(B: Operator, like: Array, k: int) -> Array:

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax_bqr._common import sharding, tolerances
 from jax_bqr._common.arrays import abs2, column_norms, inner, nonzero, scrambled
 from jax_bqr._common.batching import any_member, redo, repeat_while, update_if
+from jax_bqr._common.products import times
 from jax_bqr._householder.gram import factor_gram, residual_growth
 from jax_bqr._householder.sketch import sketch
 from jax_bqr._operators.operator import Operator
@@ -56,7 +57,7 @@ def _one_pass(state: Progress, B: Operator, live: Array) -> tuple[Progress, Arra
     vanished = live & (G.diagonal() == 0)
     factor = factor_gram(G, live & ~vanished, n)
     rough = factor.growth > tolerances.inverse_growth(k)
-    Y = redo(rough, _refine, state.Y @ factor.Z, state.Y, factor.R, factor.Z)
+    Y = redo(rough, _refine, times(state.Y, factor.Z), state.Y, factor.R, factor.Z)
     R = jnp.where(vanished, 0, factor.R) @ state.R
     asymmetric = factor.final & (factor.skew > tolerances.asymmetry(G.dtype))
     failed = state.failed | ~factor.usable | asymmetric
@@ -68,7 +69,7 @@ def _one_pass(state: Progress, B: Operator, live: Array) -> tuple[Progress, Arra
 
 def _refine(Y: Array, X: Array, R: Array, Z: Array) -> Array:
     """Give Y = XZ the small residual of a triangular solve."""
-    return Y + (X - Y @ R) @ Z
+    return Y + times(X - times(Y, R), Z)
 
 
 def _more_passes(state: Progress, B: Operator, live: Array) -> Progress:
@@ -98,7 +99,7 @@ def _first_pass_preconditioned(X: Array, B: Operator, live: Array) -> Progress:
         limit = tolerances.inverse_growth(X.shape[1])
         rough = growth(column_norms(R)) > limit
         state, norms = _one_pass(
-            start._replace(Y=redo(rough, _refine, X @ Z, X, R, Z), R=R), B, live
+            start._replace(Y=redo(rough, _refine, times(X, Z), X, R, Z), R=R), B, live
         )
 
         # The sketch knew little of B. Now that the B norms of X and XZ are known, check that

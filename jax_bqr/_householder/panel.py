@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax_bqr._common import tolerances
 from jax_bqr._common.arrays import abs2, inner, sign
 from jax_bqr._common.batching import redo, repeat_while
+from jax_bqr._common.products import times
 from jax_bqr._common.triangular import upper_inverse
 from jax_bqr._householder import left, rows
 from jax_bqr._householder.basis import Basis
@@ -40,7 +41,7 @@ def factor_panel(P: Array, index: Array, B: Operator, basis: Basis) -> Panel:
     """Map P onto panel `index` of a basis whose U, BU and `live` are stacked by panels."""
     V, R, proven = _orthonormalize(P, index, B, basis)
     phases, upper = _eliminate(inner(rows.get(basis.BU, index), V))
-    W = (V - rows.get(basis.U, index) * phases) @ upper_inverse(upper)
+    W = times(V - rows.get(basis.U, index) * phases, upper_inverse(upper))
     return redo(~proven, _by_columns, Panel(W, R, phases, jnp.array(False)), P, index, B, basis)
 
 
