@@ -45,7 +45,7 @@ class Reflection(NamedTuple):
 
 def column_scale(x: Array, targets: Targets) -> Array:
     """A power of two by which to divide x, or each of its columns, to keep xᴴBx in range."""
-    sizes = jnp.maximum(jnp.abs(x.real), jnp.abs(x.imag))
+    sizes = jnp.maximum(jnp.abs(x.real), jnp.abs(x.imag)) if jnp.iscomplexobj(x) else jnp.abs(x)
     return power_of_two(scale_rows(targets.row_scales, sizes).max(axis=0))
 
 
