@@ -6,7 +6,6 @@ a few dozen columns wakes OpenBLAS's own threads, which then spin for about 0.1 
 every product that follows. Nothing here is differentiable.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -28,6 +27,7 @@ from jax_bqr._common.batching import map_in_chunks
 
 Result = TypeVar("Result")
 Routine = Callable[[Array], Result]
+Indexer = Callable[..., Array]
 
 # jaxlib gives a batch with more work than about four times this to its thread pool.
 _INLINE_WORK = 50_000
@@ -73,21 +73,23 @@ def _is_middling(A: Array) -> bool:
     return k > _UNTHREADED_COLUMNS and k**3 * (4 if jnp.iscomplexobj(A) else 1) <= _MOST_LOOPED_WORK
 
 
-def _substitute(start: Array, next_row: Callable[[Array, Callable[..., Array]], Array]) -> Array:
+def _substitute(start: Array, next_row: Callable[[Array, Indexer], Array]) -> Array:
     """Overwrite each row of `start` in turn. `at(x)` is x's entry, or row, at the current step."""
 
     def step(i: Array, rows: Array) -> Array:
         def at(x: Array, axis: int = 0) -> Array:
-            return lax.dynamic_index_in_dim(x, i, axis, False, allow_negative_indices=False)
+            item: Array = lax.dynamic_index_in_dim(x, i, axis, False, allow_negative_indices=False)
+            return item
 
-        return lax.dynamic_update_index_in_dim(rows, next_row(rows, at), i, 0)
+        updated: Array = lax.dynamic_update_index_in_dim(rows, next_row(rows, at), i, 0)
+        return updated
 
     filled: Array = lax.fori_loop(0, len(start), step, start)
     return filled
 
 
 def _cholesky_by_rows(G: Array) -> Array:
-    def next_row(R: Array, at: Callable[..., Array]) -> Array:
+    def next_row(R: Array, at: Indexer) -> Array:
         row = at(G, 1).conj() - at(R, 1).conj() @ R
         return row / jnp.sqrt(at(row).real)
 
@@ -98,7 +100,7 @@ def _cholesky_by_rows(G: Array) -> Array:
 def _inverse_by_columns(R: Array) -> Array:
     identity, columns = identity_like(R), jnp.triu(R).T
 
-    def next_column(done: Array, at: Callable[..., Array]) -> Array:
+    def next_column(done: Array, at: Indexer) -> Array:
         return (at(identity) - at(columns) @ done) / at(at(columns))
 
     return jnp.triu(_substitute(jnp.zeros_like(R), next_column).T)
@@ -111,13 +113,17 @@ def _householder_qr(A: Array) -> tuple[Array, Array]:
     return lax.linalg.householder_product(packed[:m].T, scales), jnp.triu(packed.T[:m])
 
 
+def _householder_r(A: Array) -> Array:
+    return jnp.linalg.qr(A, mode="r")
+
+
 def _r_by_panels(A: Array) -> Array:
     """Block modified Gram–Schmidt. Its R is as good as Householder's, though its Q is not."""
     m, k = A.shape
     count = math.ceil(k / max(_UNTHREADED_ENTRIES[A.dtype.name] // m, 1))
     width = math.ceil(k / count)
     if count == 1:
-        return jnp.linalg.qr(A, mode="r")
+        return _householder_r(A)
 
     def step(columns: Array, start: Array) -> tuple[Array, Array]:
         Q = _householder_qr(lax.dynamic_slice_in_dim(columns, start, width).T)[0]
@@ -135,4 +141,4 @@ cholesky = _on_stacks(
     lambda G: lax.linalg.cholesky(G, symmetrize_input=False).mT.conj(), _cholesky_by_rows
 )
 qr = _on_stacks(_householder_qr)
-r_of_qr = _on_stacks(functools.partial(jnp.linalg.qr, mode="r"), _r_by_panels)
+r_of_qr = _on_stacks(_householder_r, _r_by_panels)

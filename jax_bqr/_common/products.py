@@ -37,7 +37,7 @@ def _times_rule(size: int, batched: Sequence[bool], Y: Array, Z: Array) -> tuple
 
 
 def _sum_of_terms(Y: Array, Z: Array) -> Array:
-    # Or XLA would compute the operands again for each term, perhaps rounded differently.
+    # Asks XLA not to compute the operands again for each term.
     Y, Z = lax.optimization_barrier((Y, Z))
     terms = [Y[..., :, i, None] * Z[..., None, i, :] for i in range(Y.shape[-1])]
     return sum(terms[1:], terms[0])

@@ -69,7 +69,8 @@ def _one_pass(state: Progress, B: Operator, live: Array) -> tuple[Progress, Arra
 
 def _refine(Y: Array, X: Array, R: Array, Z: Array) -> Array:
     """Give Y = XZ the small residual of a triangular solve."""
-    return Y + times(X - times(Y, R), Z)
+    correction: Array = times(X - times(Y, R), Z)
+    return Y + correction
 
 
 def _more_passes(state: Progress, B: Operator, live: Array) -> Progress:
