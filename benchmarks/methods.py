@@ -88,7 +88,7 @@ def mixed_batches(works, rounds):
 def compilation(works, rounds):
     timing.print_header("Tracing and compiling", "B", "k", "Default, ms", '"left", ms', "Ratio")
     for work in works[1:3]:
-        for k in (8, 64, 512):
+        for k in (8, 16, 64, 512):
             X = jax.ShapeDtypeStruct((work.shape[0], k), work.parameter.dtype)
 
             def build(method, work=work, X=X):

@@ -129,7 +129,9 @@ def test_program_size_does_not_grow_with_k(method):
         shapes = (jax.ShapeDtypeStruct((1024, columns), float) for columns in (k, 1024))
         return sum(1 for _ in equations(jax.make_jaxpr(value_and_gradient(method))(*shapes)))
 
-    assert size(512) <= 1.02 * size(8)
+    # Past 20 columns, loops of a fixed size replace LAPACK. Compare on either side of that.
+    assert size(16) <= 1.02 * size(2)
+    assert max(size(256), size(512)) <= 1.02 * size(64)
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
