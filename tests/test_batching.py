@@ -80,10 +80,11 @@ def test_large_nested_batch_with_every_route(rng):
         assert_contract(X[index], np.diag(weights[index]), Q[index], R[index])
 
 
-@pytest.mark.parametrize("method", ["right", "blocked"])
-def test_large_batch_of_named_methods_in_chunks(rng, method):
-    X, weights = normal(rng, (333, 500, 4)), rng.uniform(1, 2, (333, 500))
-    X[-1, :, 1], X[7, 0, 0] = 0, np.nan
+@pytest.mark.parametrize(("method", "size"), [("auto", 1111), ("right", 333), ("blocked", 333)])
+def test_large_batch_in_chunks(rng, method, size):
+    X, weights = normal(rng, (size, 500, 4)), rng.uniform(1, 2, (size, 500))
+    X[-1, :, 1], X[7, 0, 0], X[200] = 0, np.nan, conditioned(rng, 500, 4, 1e16)
+    X[-2, :, 3] *= 1e-170
     Q, R = map(np.asarray, jax.vmap(lambda X, w: bqr.qr(X, w, method=method))(X, weights))
     assert np.isnan(Q[7]).all()
     X, weights, Q, R = (np.delete(batch, 7, axis=0) for batch in (X, weights, Q, R))

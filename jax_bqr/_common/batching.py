@@ -114,11 +114,14 @@ def _redo_in_chunks(
     return lax.while_loop(lambda carry: any_member(carry[0].any()), redo_chunk, (needed, state))[1]
 
 
-def in_cache(function: Callable[..., State], *args: Any, unless_shared: int | None = None) -> State:
+def in_cache(
+    function: Callable[..., State], *args: Any, unless_shared: int | None = None, min_bytes: int = 0
+) -> State:
     """`function(*args)`. Under `vmap` on the CPU, a large batch is taken a chunk at a time.
 
     Temporaries then stay in cache, and need no fresh pages. The batch is kept whole if its
-    members share the argument numbered `unless_shared`, or an array in it. Not differentiable.
+    members share the argument numbered `unless_shared`, or an array in it, or if its largest
+    array has fewer than `min_bytes`. Not differentiable.
     """
     single = custom_vmap(function)
 
@@ -129,7 +132,8 @@ def in_cache(function: Callable[..., State], *args: Any, unless_shared: int | No
         largest = max(_own_and_shared(args, batched)[0], key=lambda leaf: leaf.size)
         chunk = math.ceil(size * _CACHED_ENTRIES / max(largest.size, 1))
 
-        whole = 4 * chunk >= size or may_span_devices(largest)
+        small = 4 * chunk >= size or largest.size * largest.dtype.itemsize < min_bytes
+        whole = small or may_span_devices(largest)
         if unless_shared is not None:
             own, shared = _own_and_shared(args[unless_shared], batched[unless_shared])
             whole = whole or not own or any(leaf.ndim for leaf in shared)

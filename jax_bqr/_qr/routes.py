@@ -17,6 +17,10 @@ from jax_bqr._householder.right import right_looking
 from jax_bqr._operators.operator import Operator
 from jax_bqr._qr.methods import Auto, Blocked, Householder, LeftLooking, Method, RightLooking
 
+# Gram passes need about twice X's memory again. Until that outgrows a last-level cache of some
+# 32 MiB, copying a batch in and out of chunks costs more than it saves.
+_CHUNKED_GRAM_BYTES = 2**24
+
 
 def factorize(
     X: Array, B: Operator, seed: Array | None, method: Method, allow_singular: bool = False
@@ -28,7 +32,8 @@ def factorize(
         R = jnp.concatenate([R, _coordinates(X[:, n:], Q, B)], axis=1)
         return nan_unless(jnp.isfinite(R).all(), (Q, R))
     if isinstance(method, Auto):
-        Q, R, proven = gram_qr(X, B, jnp.ones(k, bool))
+        live = jnp.ones(k, bool)
+        Q, R, proven = in_cache(gram_qr, X, B, live, unless_shared=1, min_bytes=_CHUNKED_GRAM_BYTES)
         fallback = functools.partial(_fallback, allow_singular=allow_singular)
         Q, R = redo(~proven, fallback, (Q, R), X, B, seed)
     else:
