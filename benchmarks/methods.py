@@ -1,6 +1,5 @@
-"""The named methods, gradients, mixed batches, compilation and scaling, each as a ratio."""
+"""The named methods, gradients, mixed batches and scaling, each as a ratio."""
 
-import argparse
 import functools
 
 import jax
@@ -14,12 +13,6 @@ def by_name(method):
     return functools.partial(bqr.qr, method=method)
 
 
-def milliseconds(programs, arguments, rounds):
-    arguments = jax.device_put(arguments)
-    runs = {name: functools.partial(program, *arguments) for name, program in programs.items()}
-    return {name: time.median for name, time in timing.in_turns(runs, rounds).items()}
-
-
 def named_methods(works, rounds):
     pairs = [("blocked", "shifted CholQR3"), ("right", "CGS2"), ("left", "CGS2")]
     factors = {name: by_name(name) for name, _ in pairs}
@@ -27,7 +20,7 @@ def named_methods(works, rounds):
     timing.print_header("Named methods, cond(X) = 1e6", "Workload", *map(" / ".join, pairs))
     for work in works:
         programs = {name: work.jit(factor) for name, factor in factors.items()}
-        ms = milliseconds(programs, (work.matrix(1e6), work.parameter), rounds)
+        ms = timing.milliseconds(programs, (work.matrix(1e6), work.parameter), rounds)
         cells = (f"{ms[a]:.0f} / {ms[b]:.0f} = {ms[a] / ms[b]:.2f}" for a, b in pairs)
         timing.print_row(work.name, *cells)
 
@@ -57,7 +50,7 @@ def gradients(works, rounds):
         gradient = jax.jit(jax.value_and_grad(ours, (0, 1))).lower(*arguments).compile()
         programs = {"value": jax.jit(ours), "gradient": gradient}
         programs["autodiff"] = jax.jit(jax.value_and_grad(theirs, (0, 1)))
-        ms = milliseconds(programs, arguments, rounds)
+        ms = timing.milliseconds(programs, arguments, rounds)
         memory = gradient.memory_analysis().temp_size_in_bytes / X.nbytes
         ratios = ms["gradient"] / ms["value"], ms["gradient"] / ms["autodiff"], memory
         timing.print_row(work.name, f"{ms['value']:.1f}", *(f"{ratio:.2f}" for ratio in ratios))
@@ -80,24 +73,9 @@ def mixed_batches(works, rounds):
             "fallback": easy.at[::100].multiply(overflowing),
         }
         programs = {name: functools.partial(program, X) for name, X in batches.items()}
-        ms = milliseconds(programs, (p,), rounds)
+        ms = timing.milliseconds(programs, (p,), rounds)
         ratios = (f"{ms[name] / ms['easy']:.2f}" for name in ("hard", "fallback"))
         timing.print_row(work.name, f"{ms['easy']:.1f}", *ratios)
-
-
-def compilation(works, rounds):
-    timing.print_header("Tracing and compiling", "B", "k", "Default, ms", '"left", ms', "Ratio")
-    for work in works[1:3]:
-        for k in (8, 16, 64, 512):
-            X = jax.ShapeDtypeStruct((work.shape[0], k), work.parameter.dtype)
-
-            def build(method, work=work, X=X):
-                jax.clear_caches()
-                work.jit(by_name(method)).lower(X, work.parameter).compile()
-
-            programs = {name: functools.partial(build, name) for name in ("auto", "left")}
-            default, left = milliseconds(programs, (), min(rounds, 2)).values()
-            timing.print_row(work.kind, k, f"{default:.0f}", f"{left:.0f}", f"{default / left:.2f}")
 
 
 def scaling(works, rounds):
@@ -111,7 +89,7 @@ def scaling(works, rounds):
             program = work.jit(bqr.qr).lower(*arguments).compile()
             runs[work.name] = functools.partial(program, *arguments)
             memory.append(program.memory_analysis().temp_size_in_bytes)
-        before, after = milliseconds(runs, (), rounds).values()
+        before, after = timing.milliseconds(runs, (), rounds).values()
         timing.print_row(*runs, f"{after / before:.1f}", f"{memory[1] / memory[0]:.1f}")
 
 
@@ -125,25 +103,14 @@ def thousand_columns(works, rounds):
         "QR then CholQR": baselines.qr_then_cholqr,
     }
     programs, X = {name: work.jit(factor) for name, factor in factors.items()}, work.matrix(1e6)
-    for name, ms in milliseconds(programs, (X, work.parameter), min(rounds, 3)).items():
+    for name, ms in timing.milliseconds(programs, (X, work.parameter), min(rounds, 3)).items():
         error = max(work.errors(X, *programs[name](X, work.parameter)))
         timing.print_row(name, f"{ms:.0f}", f"{error:.0e}")
 
 
-def main(argv=None):
-    tables = [named_methods, gradients, mixed_batches, compilation, scaling, thousand_columns]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=[table.__name__ for table in tables])
-    parser.add_argument("--sizes", choices=problems.SHAPES, default="standard")
-    parser.add_argument("--float32", action="store_true")
-    parser.add_argument("--rounds", type=int, default=5)
-    options = parser.parse_args(argv)
-    jax.config.update("jax_enable_x64", not options.float32)
-    works = list(problems.workloads(options.sizes, options.float32))
-    for table in tables:
-        if not options.only or table.__name__ in options.only:
-            table(works, options.rounds)
-
-
 if __name__ == "__main__":
-    main()
+    tables = [named_methods, gradients, mixed_batches, scaling, thousand_columns]
+    options = timing.parse(__doc__, tables, sizes={"choices": problems.SHAPES, "default": "standard"})
+    workloads = list(problems.workloads(options.sizes, options.float32))
+    for table in options.tables:
+        table(workloads, options.rounds)

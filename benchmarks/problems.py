@@ -140,3 +140,12 @@ def membrane(points):
     mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, points)] * 2)
     basis = skfem.Basis(mesh, skfem.ElementTriP1())
     return basis, basis.complement_dofs(basis.get_dofs())
+
+
+def box(points):
+    """The same for trilinear elements on a box with unequal sides."""
+    import skfem
+
+    mesh = skfem.MeshHex.init_tensor(*[np.linspace(0, side, points) for side in (1, 1.1, 1.25)])
+    basis = skfem.Basis(mesh, skfem.ElementHex1(), intorder=3)
+    return basis, basis.complement_dofs(basis.get_dofs())

@@ -65,26 +65,23 @@ def measure(work, programs, cond, rounds, pymor):
 
 
 def plot(cells, path):
+    """Each accurate contender's time over the fastest one's, in every cell."""
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(1, 3, figsize=(12, 4), sharex=True, sharey=True, layout="tight")
-    names = [name for name in cells[0][2] if name != FLOOR]
-    for axis, cond in zip(axes, sorted({cell[0] for cell in cells}), strict=True):
-        for name, marker in zip(names, "*osD^vPX", strict=False):
-            points = [
-                (times[name].median / times[FLOOR].median, min(errors[name], 1))
-                for at, times, errors in cells
-                if at == cond and name in times
-            ]
-            size, layer = (130, 3) if name == OURS else (28, 2)
-            axis.scatter(
-                *np.reshape(points, (-1, 2)).T, s=size, marker=marker, label=name, zorder=layer
-            )
-        axis.set(xscale="log", yscale="log", title=f"cond(X) = {cond:.0e}")
-        axis.set_xlabel("time / one Gram pass")
-    axes[0].set_ylabel("larger error (1 = failed)")
-    axes[0].legend(fontsize=8)
-    figure.savefig(path, dpi=100)
+    names = [OURS, *PEERS, "whitening"]
+    ms = np.array([[times[name].median if ok[name] else np.nan for name in names] for _, times, ok in cells])
+    ratios = ms / np.nanmin(ms, axis=1, keepdims=True)
+    figure, axis = plt.subplots(figsize=(9, 7), layout="tight")
+    axis.imshow(np.log(ratios), cmap="Blues_r", vmin=-0.5, vmax=np.log(4), aspect="auto")
+    for (row, column), ratio in np.ndenumerate(ratios):
+        style = {"color": "white", "weight": "bold"} if ratio == 1 else {"color": "0.6" if np.isnan(ratio) else "black"}
+        label = "inaccurate" if np.isnan(ratio) else "fastest" if ratio == 1 else f"{ratio:.2f}"
+        axis.text(column, row, label, ha="center", va="center", **style)
+    axis.set_xticks(range(len(names)), [name.replace(" Chol", "\nChol") for name in names])
+    axis.set_yticks(range(len(cells)), [label for label, _, _ in cells])
+    axis.xaxis.tick_top()
+    axis.set_title("Time over that of the fastest accurate method")
+    figure.savefig(path, dpi=90)
 
 
 def main(argv=None):
@@ -93,7 +90,7 @@ def main(argv=None):
     parser.add_argument("--float32", action="store_true")
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--no-pymor", action="store_true")
-    parser.add_argument("--plot", help="a file for the plot of time against accuracy")
+    parser.add_argument("--plot", help="a file for the plot of who wins each workload")
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", not options.float32)
     # The same multiples of the unit roundoff in either precision.
@@ -108,13 +105,14 @@ def main(argv=None):
         programs = compiled(work)
         for cond in conds:
             times, errors = measure(work, programs, cond, options.rounds, pymor)
-            cells.append((cond, times, errors))
+            ok = {name: error < accurate for name, error in errors.items()}
+            cells.append((f"{work.name}, cond {cond:.0e}", times, ok))
             over_floor = {name: ms.median / times[FLOOR].median for name, ms in times.items()}
             for name, error in errors.items():
                 figures = times[name], f"{over_floor[name]:.2f}", f"{error:.0e}"
                 timing.print_row(work.name, f"{cond:.0e}", name, *figures)
             peers = [
-                name for name in times if name not in (OURS, FLOOR) and errors[name] < accurate
+                name for name in times if name not in (OURS, FLOOR) and ok[name]
             ]
             best = min(peers, key=over_floor.get)
             ours = times[OURS], f"{errors[OURS]:.0e}", f"{over_floor[OURS]:.1f}"

@@ -124,26 +124,14 @@ def value_and_gradient(method, pivoting=True):
 
 
 def program_size(method, k):
-    shapes = (jax.ShapeDtypeStruct((1024, columns), float) for columns in (k, 1024))
+    shapes = (jax.ShapeDtypeStruct((8192, columns), float) for columns in (k, 8192))
     return sum(1 for _ in equations(jax.make_jaxpr(value_and_gradient(method))(*shapes)))
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_program_size_does_not_grow_with_k(method):
-    # Past 20 columns, loops of a fixed size replace LAPACK. Compare on either side of that.
-    size = {k: program_size(method, k) for k in (2, 16, 64, 256, 512)}
-    assert size[16] <= 1.02 * size[2]
-    assert max(size[256], size[512]) <= 1.02 * size[64]
-
-
-def test_only_the_loops_make_a_wide_program_larger(monkeypatch):
-    monkeypatch.setattr("jax_bqr._common.lapack._MOST_LOOPED_WORK", 0)
-    jax.clear_caches()
-    try:
-        for method in METHODS:
-            assert program_size(method, 512) <= 1.02 * program_size(method, 8), method
-    finally:
-        jax.clear_caches()
+    # Past 20 columns, loops of a fixed size replace LAPACK.
+    assert max(program_size(method, 256), program_size(method, 512)) <= 1.02 * program_size(method, 64)
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

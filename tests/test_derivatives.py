@@ -2,10 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import METHODS, assert_close, definite, equations, normal, scalar_loss, whitened_qr
+from helpers import METHODS, assert_close, definite, normal, scalar_loss, whitened_qr
 from jax.test_util import check_grads
 
 import jax_bqr as bqr
+from jax_bqr._qr import derivative
 
 N, K = 12, 4
 
@@ -51,8 +52,40 @@ def test_reverse_mode_is_the_closed_form_pullback(rng):
     symmetric = upper + np.triu(upper, 1).T
     expected = (Q_bar + B @ Q @ symmetric) @ np.linalg.inv(R).T, Q @ symmetric @ Q.T / 2
     assert_close(pullback((Q_bar, R_bar)), expected)
-    backward = jax.make_jaxpr(pullback)((Q_bar, R_bar))
-    assert not {"scan", "while"} & {equation.primitive.name for equation in equations(backward)}
+
+
+def test_grad_runs_the_pullback_and_jvp_the_pushforward(rng, monkeypatch):
+    X, weights = normal(rng, (N, K)), rng.uniform(1, 2, N)
+
+    def derivatives():
+        def loss(t):
+            return scalar_loss(*bqr.qr(X + t * X**2, weights + t))
+
+        jax.clear_caches()
+        return np.array([jax.grad(loss)(0.0), jax.jvp(loss, (0.0,), (1.0,))[1]])
+
+    before, pullback = derivatives(), derivative.pullback
+    monkeypatch.setattr(
+        derivative, "pullback", lambda *args: jax.tree.map(lambda x: 2 * x, pullback(*args))
+    )
+    try:
+        assert_close(derivatives(), before * [2, 1])
+    finally:
+        jax.clear_caches()
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("columns", [[0, 0, 1, 2], [0, 1, 1, 1], [3, 0, 1, 0]])
+def test_gradient_of_the_gram_matrix_at_deficient_rank(rng, columns, dtype):
+    X = (normal(rng, (N, K), dtype) * [1, 1, 1, 0])[:, columns]
+    B = definite(rng, N, 10, dtype)
+
+    def ours(X, B):
+        R = bqr.qr(X, hermitian(B)).R
+        return scalar_loss(R.conj().T @ R)
+
+    expected = jax.grad(lambda X, B: scalar_loss(X.conj().T @ hermitian(B) @ X), (0, 1))
+    assert_close(jax.jit(jax.grad(ours, (0, 1)))(X, B), expected(X, B))
 
 
 @pytest.mark.parametrize("outer", [jax.jit, lambda f: f], ids=["jit", "eager"])

@@ -14,8 +14,8 @@ from helpers import (
 )
 
 import jax_bqr as bqr
-from jax_bqr._common import lapack
-from jax_bqr._common.products import times
+from jax_bqr._backend import lapack
+from jax_bqr._backend.products import tall_product
 
 # Wide enough for the loops, and for several panels of which the last is padded.
 K = 61
@@ -25,7 +25,7 @@ DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_cholesky_and_inverse(rng, dtype):
     G, tol = definite(rng, K, 10, dtype), 50 * np.finfo(dtype).eps
-    cholesky, R = jax.jit(lapack.cholesky), np.linalg.cholesky(G, upper=True)
+    cholesky, R = jax.jit(lambda G: lapack.cholesky_and_inverse(G)[0]), np.linalg.cholesky(G, upper=True)
     assert_close(cholesky(G), R, tol)
     assert_close(jax.jit(lapack.inverse)(R), np.linalg.inv(R), tol)
     G[-1, -1] = 0
@@ -47,7 +47,7 @@ def test_r_has_the_singular_values_of_the_matrix(rng, dtype):
 def test_narrow_products(rng, axes):
     Y, Z = normal(rng, (3, 7000, 5), complex), normal(rng, (3, 5, 5), complex)
     Y, Z = (stack if axis == 0 else stack[0] for stack, axis in zip((Y, Z), axes, strict=True))
-    found = jax.jit(jax.vmap(times, axes, axis_size=3))(Y, Z)
+    found = jax.jit(jax.vmap(tall_product, axes, axis_size=3))(Y, Z)
     assert_close(found, np.broadcast_to(Y @ Z, (3, 7000, 5)), 1e-15)
 
 

@@ -1,1 +1,1 @@
-"""Array helpers, batching rules and tolerances that every layer shares."""
+"""Small dense algebra, tolerances, faults and input checks."""

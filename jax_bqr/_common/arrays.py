@@ -1,37 +1,16 @@
 """Small dense building blocks."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jax_bqr._common import sharding
+from jax_bqr._backend import reductions, sharding
+from jax_bqr._backend.sums import sum_rows
 
-Params = ParamSpec("Params")
 Result = TypeVar("Result")
-
-
-def full_precision(function: Callable[Params, Result]) -> Callable[Params, Result]:
-    """Trace `function` with `Precision.HIGHEST` products and NumPy's promotion rules.
-
-    JAX traces derivative and batching rules after their caller has returned, so every
-    rule needs this as well as every entry point.
-    """
-
-    @functools.wraps(function)
-    def wrapped(*args: Params.args, **kwargs: Params.kwargs) -> Result:
-        with (
-            jax.default_matmul_precision("highest"),
-            jax.numpy_dtype_promotion("standard"),
-            jax.numpy_rank_promotion("allow"),
-            sharding.mesh_of((args, kwargs)),
-        ):
-            return function(*args, **kwargs)
-
-    return wrapped
 
 
 def adjoint(A: Array) -> Array:
@@ -47,14 +26,9 @@ def abs2(x: Array) -> Array:
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
 
 
-def inner(X: Array, Y: Array) -> Array:
-    """XᴴY for vectors or blocks of n rows."""
-    return sharding.contract(X.conj(), Y, axes=(0, 0))
-
-
 def column_inner(X: Array, Y: Array) -> Array:
     """Re xⱼᴴyⱼ for each pair of columns."""
-    return (X.conj() * Y).real.sum(axis=0)
+    return sum_rows((X.conj() * Y).real)
 
 
 def nonzero(x: Array) -> Array:
@@ -79,7 +53,7 @@ def power_of_two(x: Array) -> Array:
 def column_norms(X: Array) -> Array:
     """Euclidean norms along axis 0, free of overflow, with derivative zero at zero."""
     scale = power_of_two(jnp.abs(X).max(axis=0, initial=0))
-    return scale * safe_sqrt(abs2(X / scale).sum(axis=0))
+    return scale * safe_sqrt(sum_rows(abs2(X / scale)))
 
 
 def safe_sqrt(x: Array) -> Array:
@@ -87,8 +61,19 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(x == 0, 0, jnp.sqrt(nonzero(x)))
 
 
-def on_diagonal(A: Array) -> Array:
-    return jnp.eye(A.shape[-2], A.shape[-1], dtype=bool)
+def on_diagonal(A: Array) -> Any:
+    """A mask. As a NumPy constant it costs no kernel."""
+    return np.eye(A.shape[-2], A.shape[-1], dtype=bool)
+
+
+def diagonal(A: Array) -> Array:
+    """The diagonal as a slice, which fuses with its neighbours."""
+    m, k = A.shape
+    return lax.slice(A.reshape(-1), (0,), (max(min(m, k) * (k + 1) - k, 0),), (k + 1,))
+
+
+def upper_triangle(A: Array, offset: int = 0) -> Array:
+    return jnp.where(np.triu(np.ones(A.shape, bool), offset), A, 0)
 
 
 def identity_like(A: Array) -> Array:
@@ -97,7 +82,7 @@ def identity_like(A: Array) -> Array:
 
 def with_real_diagonal(R: Array) -> Array:
     """The upper triangle of R, with rounding errors cleared from its diagonal's phase."""
-    return jnp.where(on_diagonal(R), R.real, jnp.triu(R))
+    return upper_triangle(jnp.where(on_diagonal(R), R.real, R) if jnp.iscomplexobj(R) else R)
 
 
 def pad_columns(A: Array, width: int) -> Array:
@@ -106,8 +91,8 @@ def pad_columns(A: Array, width: int) -> Array:
 
 def leading_run(flags: Array) -> Array:
     """True up to the first False."""
-    position = jnp.arange(flags.size)
-    return position < jnp.where(flags, flags.size, position).min(initial=flags.size)
+    position = np.arange(flags.size)
+    return position < reductions.smallest(jnp.where(flags, flags.size, position))
 
 
 def nan_unless(valid: Array, tree: Result) -> Result:
@@ -122,21 +107,27 @@ def nan_unless(valid: Array, tree: Result) -> Result:
     return spoiled
 
 
-def scrambled(like: Array, columns: int, stream: int = 0) -> Array:
+def scrambled(like: Array, columns: int, stream: int = 0, first_row: Any = 0) -> Array:
     """A fixed pseudo-random block with the rows, dtype and sharding of `like`.
 
     Entries are ±[0.5, 1.5) and hash their own position, so they depend neither on the
     shape nor on JAX's random configuration, and each device makes its own rows.
     Blocks from different streams are unrelated.
     """
-    rows = _hash(sharding.row_numbers(like) + jnp.uint32(0x9E3779B9 * (stream + 1) % 2**32))
-    bits = _hash(rows[:, None] ^ _hash(jnp.arange(1, columns + 1, dtype=jnp.uint32) + stream))
+    rows = sharding.row_numbers(like) + first_row + np.uint32(0x9E3779B9 * (stream + 1) % 2**32)
+    bits = _hash(_hash(rows)[:, None] ^ _hash(np.arange(1, columns + 1, dtype=np.uint32) + stream))
     uniform = (bits >> 8).astype(jnp.int32).astype(like.real.dtype) * 2.0**-23 - 1
     return (uniform + jnp.where(uniform < 0, -0.5, 0.5)).astype(like.dtype)
 
 
-def _hash(bits: Array) -> Array:
+def probe_weights(k: int, dtype: Any) -> Any:
+    """Fixed coefficients of order one, with no pattern that data is likely to share."""
+    uniform = _hash(np.arange(1, k + 1, dtype=np.uint32)) / 2**31 - 1
+    return (uniform + np.sign(uniform) / 2).astype(dtype)
+
+
+def _hash(bits: Any) -> Any:
     # Multipliers and shifts of MurmurHash3's finalizer.
     for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-        bits = (bits ^ (bits >> shift)) * jnp.uint32(multiplier)
+        bits = (bits ^ (bits >> shift)) * np.uint32(multiplier)
     return bits ^ (bits >> 16)

@@ -1,46 +1,67 @@
 """Checks of shapes, types and options, made while tracing."""
 
 import operator
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
+
+from jax_bqr._common import host
+
+
+class _HasArray(Protocol):
+    def __array__(self) -> Any: ...
+
+
+# Arrays, nested lists and pandas objects.
+Data: TypeAlias = ArrayLike | Sequence[Any] | _HasArray
 
 
 def as_array(value: Any, name: str) -> Array:
     """A JAX array from a JAX or NumPy array, a nested list or a pandas object."""
-    if isinstance(value, Array):
-        array = value
-    else:
-        try:
-            if hasattr(value, "to_numpy"):
-                value = value.to_numpy()
-            if isinstance(value, np.ndarray) and value.dtype == object:
-                value = value.astype(float)  # a data frame that mixes floats and booleans
-            array = jnp.asarray(value)
-        except (TypeError, ValueError) as error:
-            raise TypeError(
-                f"{name} must be a dense array of numbers; got {type(value).__name__} ({error})"
-            ) from None
+    if isinstance(value, jax.Ref):
+        raise TypeError(f"{name} is a jax.Ref. Pass its value, {name}[...].")
+    try:
+        # Python scalars stay weakly typed, and a list may hold tracers.
+        as_is = isinstance(value, Array | float | complex) or host.holds_jax_arrays(value)
+        array = jnp.asarray(value if as_is else host.as_host_numbers(value, name))
+        array = jnp.asarray(value) if type(value) is int and array.dtype.kind == "i" else array
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be a dense array of numbers; got {type(value).__name__} ({error})"
+        ) from None
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(f"{name} must be a dense array of numbers; got dtype {array.dtype}.")
     return array
 
 
-def as_matrices(value: Any, name: str) -> Array:
+def require_known_sizes(shape: tuple[int, ...], name: str) -> None:
+    if any(map(jax.export.is_symbolic_dim, shape)):
+        raise ValueError(
+            f"{name} has the symbolic size {shape}. Only batch axes may be symbolic in "
+            "jax.export: export one function for each number of rows and columns."
+        )
+
+
+def as_matrices(value: Any, name: str, check_rounding: bool = True) -> Array:
     array = as_array(value, name)
     if array.ndim < 2:
         raise ValueError(
             f"{name} must have shape (..., n, k); got {array.shape}. "
             f"For a single column pass {name}[:, None]."
         )
+    require_known_sizes(array.shape[-2:], name)
+    if check_rounding and (numbers := host.narrowed_numbers(value)) is not None:
+        host.warn_if_rounded_away(numbers, name, getattr(value, "columns", None))
     return array
 
 
 def as_count(value: Any, name: str, least: int = 0) -> int:
+    require_known_sizes((value,), name)
     try:
         if isinstance(value, bool):
             raise TypeError

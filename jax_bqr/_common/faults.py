@@ -1,8 +1,10 @@
 """Why a factorization is NaN."""
 
 import enum
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -38,9 +40,9 @@ CAUSES = {
 }
 
 
-def first_fault(*checks: tuple[Array, Fault | Array]) -> Array:
+def first_fault(*checks: tuple[Any, Fault | Array]) -> Array:
     """The fault of the first check whose flag is set."""
-    fault: Array = jnp.int32(Fault.NONE)
+    fault: Any = np.int32(Fault.NONE)
     for seen, code in reversed(checks):
-        fault = jnp.where(seen, jnp.int32(code), fault)
-    return fault
+        fault = jnp.where(seen, np.int32(code) if isinstance(code, Fault) else code, fault)
+    return jnp.asarray(fault)

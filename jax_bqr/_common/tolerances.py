@@ -19,12 +19,24 @@ SURVIVING_FRACTION = 0.5
 NORM_MISMATCH = 16.0
 # A loss of orthogonality beyond which Q means nothing.
 NO_ACCURACY = 1e-2
-# Compensated refinement steps in least squares. Each gains a factor of eps·cond(A).
-REFINEMENTS = 2
+# The most compensated refinement steps in least squares. Each gains a factor of eps·cond(A).
+REFINEMENTS = 3
 # Conjugate gradient steps allowed in an eigenvector's derivative, per LOBPCG iteration allowed.
 ADJOINT_ITERATIONS = 4
+# The overlap with a search space that one projection removes to working accuracy, and for good.
+SMALL_OVERLAP = 0.1
+# The multiple of their typical size that rounding errors in a residual may reach.
+ROW_NOISE = 4.0
+# The rounding error, relative to an eigenvalue, beyond which it has not converged.
+EIGENVALUE_NOISE = 3e-3
+# The error in an eigenvector that the default tolerance aims for, where gaps are small.
+EIGENVECTOR_ERROR = 1e-3
 # Least squares keeps the earliest column within this factor of the best pivot.
 PIVOT_PREFERENCE = 0.1
+# The error, relative to a column's range or to a gap, at which rounding host data earns a warning.
+ROUNDED_AWAY = 3e-4
+# Relative singular values that double precision tells from zero, and float32 cannot resolve.
+NEARLY_DEPENDENT = (1e-13, 2e-5)
 
 
 def eps(dtype: DTypeLike) -> float:
@@ -43,11 +55,6 @@ def gram_excess(k: int) -> float:
     the pass magnifies the rounding errors in G. The contract allows a multiple of k.
     """
     return 2 * k + 4.0
-
-
-def sketch_excess(k: int) -> float:
-    """The same measure, of a sketch, above which preconditioning is likely to save a pass."""
-    return gram_excess(k)
 
 
 def inverse_growth(k: int) -> float:
@@ -75,19 +82,29 @@ def indefinite(dtype: DTypeLike) -> float:
     return math.sqrt(eps(dtype))
 
 
+def rounded_weight(dtype: DTypeLike) -> float:
+    """How far below zero, relative to the largest, a computed weight may be and count as zero."""
+    return 8 * eps(dtype)
+
+
+def masked_entry(dtype: DTypeLike) -> float:
+    """The size, relative to its pivot, above which Q's entry on a row of weight zero is dropped."""
+    return 1 / (64 * eps(dtype))
+
+
 def negligible_row(dtype: DTypeLike) -> float:
     """Rows of B^(1/2) this much smaller than the largest do not add to its rank."""
     return eps(dtype) ** 3
 
 
-def spot_check(dtype: DTypeLike, k: int) -> float:
+def probe(dtype: DTypeLike, k: int) -> float:
     """The error in ‖Qc‖²_B, with c of order one, that sends Gram passes to Householder."""
     return max(math.sqrt(eps(dtype)), 16 * k * eps(dtype))
 
 
 def dependence(dtype: DTypeLike, n: int, k: int) -> float:
     """The relative change in the columns below which a column counts as dependent."""
-    return eps(dtype) * (16 + 4 * math.sqrt(k) + math.sqrt(n) / 4)
+    return eps(dtype) * (16 + 4 * math.sqrt(k) + math.sqrt(min(n, 1024)) / 4)
 
 
 def most_cancellation(dtype: DTypeLike) -> float:
@@ -95,9 +112,34 @@ def most_cancellation(dtype: DTypeLike) -> float:
     return float(eps(dtype) ** (-1 / 3))
 
 
+def visible_error(dtype: DTypeLike) -> float:
+    """The rounding error, in standard errors, above which a fit in a large batch is refined."""
+    return float(eps(dtype) ** 0.25)
+
+
+def same_value(dtype: DTypeLike) -> float:
+    """The relative difference below which two results of a solve are taken to be equal."""
+    return math.sqrt(eps(dtype))
+
+
+def likelihood_gain(dtype: DTypeLike) -> float:
+    """The squared distance to a maximum, in standard errors, at which a search has converged."""
+    return float(eps(dtype) ** (2 / 3))
+
+
+def likelihood_noise(dtype: DTypeLike, n: int) -> float:
+    """The rounding errors in a log-likelihood of n rows, and in its derivatives."""
+    return 8 * eps(dtype) * n
+
+
+def singular_value_noise(dtype: DTypeLike, k: int) -> float:
+    """The distance, relative to the largest, within which singular values count as equal."""
+    return eps(dtype) * (4 + 2 * math.sqrt(k))
+
+
 def contract(dtype: DTypeLike, n: int, k: int) -> float:
     """The errors that `diagnose` accepts, per unit of ‖|Q|ᴴ|B||Q|‖."""
-    return eps(dtype) * (16 * (k + 4) + math.sqrt(n))
+    return eps(dtype) * (16 * (k + 4) + math.sqrt(min(n, 4096)))
 
 
 def singular(dtype: DTypeLike) -> float:
@@ -108,16 +150,6 @@ def singular(dtype: DTypeLike) -> float:
 def eigenpair(dtype: DTypeLike) -> float:
     """The default relative residual of an eigenpair. Its square bounds the eigenvalue's error."""
     return math.sqrt(eps(dtype))
-
-
-def ritz_excess(dtype: DTypeLike, k: int) -> float:
-    """`gram_excess` for a search space, of which a converging Ritz vector uses only a little."""
-    return max(gram_excess(k), float(eps(dtype) ** -0.2))
-
-
-def residual_floor(dtype: DTypeLike, k: int) -> float:
-    """The residual, relative to |A||x| + |λ||B||x|, that rounding errors may leave."""
-    return eps(dtype) * (8 + 2 * math.sqrt(k))
 
 
 def adjoint_solve(dtype: DTypeLike) -> float:

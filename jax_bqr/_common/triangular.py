@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bqr._common import lapack
-from jax_bqr._common.arrays import adjoint, full_precision, hermitian_part, inner, on_diagonal, sign
+from jax_bqr._backend import lapack
+from jax_bqr._backend.precision import full_precision
+from jax_bqr._backend.sums import quick_inner
+from jax_bqr._common.arrays import adjoint, hermitian_part, on_diagonal, upper_triangle
 
 
 @jax.custom_jvp
@@ -20,13 +22,13 @@ def upper_inverse(R: Array) -> Array:
 @full_precision
 def _upper_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     Z = upper_inverse(*primals)
-    return Z, -Z @ jnp.triu(tangents[0]) @ Z
+    return Z, -Z @ upper_triangle(tangents[0]) @ Z
 
 
 @jax.custom_jvp
 def cholesky(G: Array) -> Array:
     """The upper triangular R with RᴴR = G, for a Hermitian G. NaN if G is not definite."""
-    return lapack.cholesky(G)
+    return lapack.cholesky_and_inverse(G)[0]
 
 
 @cholesky.defjvp
@@ -39,13 +41,7 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 def upper_half(S: Array) -> Array:
     """The upper triangular M with a real diagonal and M + Mᴴ = S."""
-    return jnp.where(on_diagonal(S), S.real / 2, jnp.triu(S))
-
-
-def euclidean_factor(A: Array) -> Array:
-    """R of a tall A = QR, with a non-negative diagonal. Not differentiable."""
-    R = lapack.r_of_qr(A)
-    return sign(R.diagonal()).conj()[:, None] * R
+    return jnp.where(on_diagonal(S), S.real / 2, upper_triangle(S))
 
 
 @jax.custom_jvp
@@ -59,5 +55,5 @@ def euclidean_qr(A: Array) -> tuple[Array, Array]:
 def _euclidean_qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
     Q, R = euclidean_qr(*primals)
     Y = tangents[0] @ upper_inverse(R)
-    M = upper_half(2 * hermitian_part(inner(Q, Y)))
+    M = upper_half(2 * hermitian_part(quick_inner(Q, Y)))
     return (Q, R), (Y - Q @ M, M @ R)

@@ -1,109 +1,124 @@
-"""The LOBPCG iteration: Rayleigh–Ritz on the B-orthonormalised block [X, P, W]."""
+"""The LOBPCG iteration: Rayleigh–Ritz on the Ritz vectors, their last change and new residuals.
 
-from typing import NamedTuple
+A step applies A and B to the new directions alone, and updates its other products. Errors build
+up in those, so the steps come in runs, each begun and judged with fresh products.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jax_bqr._common import tolerances
+from jax_bqr._backend import lapack, loops
+from jax_bqr._backend.sums import inner
 from jax_bqr._common.arrays import (
     adjoint,
+    column_norms,
     hermitian_part,
-    identity_like,
-    inner,
-    nan_unless,
     nonzero,
     pad_columns,
     power_of_two,
 )
-from jax_bqr._common.batching import redo, repeat_while
-from jax_bqr._common.triangular import euclidean_qr
-from jax_bqr._householder.gram import factor_gram
-from jax_bqr._operators.operator import Operator
-from jax_bqr._qr.methods import Auto
-from jax_bqr._qr.routes import factorize
+from jax_bqr._eigen.convergence import Goal, Verdict, judge
+from jax_bqr._eigen.pencil import Balanced
+from jax_bqr._eigen.ritz import orthonormalize, ritz_pairs
+
+_LONGEST_RUN = 24
 
 
-class Pencil(NamedTuple):
-    A: Operator
-    B: Operator
-    preconditioner: Operator
+class Images(NamedTuple):
+    """An orthonormal block V's product with A or B, and Vᴴ times that."""
+
+    product: Array
+    projection: Array
 
 
-class Iterate(NamedTuple):
-    X: Array  # Ritz vectors
-    P: Array  # their last change, B-orthonormal to X
-    W: Array  # preconditioned residuals
+class _Step(NamedTuple):
+    V: Array  # its first k columns span the Ritz vectors, and all of them the last two sets
+    A: Images
+    B: Images
+    coordinates: Any  # of the Ritz vectors in those k columns
     values: Array
-    residual_norms: Array
-    uncertainties: Array  # the residuals and rounding errors, in units of the eigenvalues
-    converged: Array
+    next_value: Any
+    residuals: Array
+    reached: Any
     iterations: Array
 
 
-def iterate(pencil: Pencil, X0: Array, tol: Array, max_iter: int, largest: bool) -> Iterate:
-    A, B, preconditioner = pencil
+class Iterate(NamedTuple):
+    V: Array
+    verdict: Verdict
+    iterations: Any
+
+
+def iterate(pencil: Balanced, X0: Array, tol: Array | None, max_iter: int) -> Iterate:
     n, k = X0.shape
-    sizes_A, sizes_B = A.row_sizes(X0)[:, None], B.row_sizes(X0)[:, None]
+    room = n - (0 if pencil.Y is None else pencil.Y.shape[1])
+    new_columns = min(k, room - k)
+    kept_columns = min(2 * k, room - new_columns)
 
-    def step(state: Iterate) -> Iterate:
-        S, Z = _orthonormal_basis(jnp.concatenate([state.X, state.P, state.W], axis=1)[:, :n], B)
-        values, rotation = _ritz_pairs(adjoint(Z) @ inner(A(S), S) @ Z, largest)
-        values = values[:k]
-        X, P = S @ (Z @ rotation[:, :k]), S @ (Z @ _change(rotation, k))
+    def run(last: Iterate) -> Iterate:
+        V, verdict = orthonormalize(last.V, None, pencil, last.iterations), last.verdict
+        A, B = (Images(P, hermitian_part(inner(V, P))) for P in (pencil.A(V), pencil.B(V)))
+        # Early runs are short, since errors made while the Ritz values are large would linger.
+        stop = jnp.minimum(last.iterations + jnp.clip(last.iterations, 1, _LONGEST_RUN), max_iter)
+        identity, unknown = np.eye(k, dtype=V.dtype), np.zeros((), verdict.values.dtype)
+        end = loops.repeat_while(
+            lambda state: ~state.reached & (state.iterations < stop),
+            lambda state: _step(state, pencil, verdict.goal, new_columns),
+            _Step(
+                V,
+                A,
+                B,
+                identity,
+                verdict.values,
+                unknown,
+                verdict.residuals,
+                np.False_,
+                last.iterations,
+            ),
+        )
+        X = jnp.where(jnp.isnan(end.values), jnp.nan, end.V[:, :k] @ end.coordinates)
+        return Iterate(end.V, judge(pencil, X, end.next_value, tol), end.iterations)
 
-        BX = B(X)
-        residuals = A(X) - BX * values
-        norms, lengths = _norms(residuals), _norms(BX)
-        noise = _norms((sizes_A + sizes_B * jnp.abs(values)) * X)
-        noise *= tolerances.residual_floor(X.dtype, k)
-        converged = (norms <= tol * jnp.abs(values) * lengths + noise).all()
+    # Step zero is Rayleigh–Ritz on the start, with random directions for the rest.
+    X0 = X0 / pencil.units
+    X0 = jnp.where(pencil.hermitian, X0 / nonzero(column_norms(X0)), jnp.nan)
+    none, no = jnp.zeros(k, pencil.size.dtype), np.False_
+    goal = Goal(jnp.zeros_like(pencil.units) * np.zeros(2, none.dtype), none)
+    unjudged = Verdict(X0, none - pencil.softness, jnp.zeros_like(X0), none, none, goal, no, no)  # type: ignore[arg-type]
+    start = Iterate(pad_columns(X0, kept_columns), unjudged, np.int32(-1))
+    return loops.repeat_while(lambda s: ~s.verdict.finished & (s.iterations < max_iter), run, start)
 
-        W = preconditioner(residuals / nonzero(norms))
-        W = W - X @ inner(BX, W)
-        return Iterate(
-            X, P, W, values, norms, (norms + noise) / lengths, converged, state.iterations + 1
+
+def _step(last: _Step, pencil: Balanced, goal: Goal, new_columns: int) -> _Step:
+    V, k, iterations = last.V, len(last.values), last.iterations + 1
+    W = V[:, :0]
+    if new_columns:
+        residuals = last.residuals[:, :new_columns]
+        directions = pencil.precondition(residuals / power_of_two(jnp.abs(residuals).max()))
+        W = orthonormalize(directions, V, pencil, iterations)
+    AW, BW = (pencil.A(W), pencil.B(W)) if new_columns else (W, W)
+
+    def bordered(old: Images, new: Array) -> Array:
+        across = inner(V, new)
+        return jnp.block(
+            [[old.projection, across], [adjoint(across), hermitian_part(inner(W, new))]]
         )
 
-    def unfinished(state: Iterate) -> Array:
-        return ~state.converged & (state.iterations < max_iter) & ~jnp.isnan(state.values[0])
+    H, G = bordered(last.A, AW), bordered(last.B, BW)
+    values, next_value, vectors = ritz_pairs(H, G, last.values, pencil.softness)
 
-    # Step zero is Rayleigh–Ritz on the start.
-    zeros, none = jnp.zeros_like(X0), jnp.zeros(k, X0.real.dtype)
-    start = Iterate(X0, zeros, zeros, none, none, none, jnp.array(False), jnp.int32(-1))
-    return repeat_while(unfinished, step, start)
+    # Changing the basis by an orthonormal matrix keeps the errors in the products from growing.
+    change = jnp.where(np.arange(len(H))[:, None] < k, 0, vectors)
+    Q, R = lapack.qr(jnp.concatenate([vectors, change], axis=1)[:, : V.shape[1]])
 
+    def rotated(old: Array, new: Array) -> Array:
+        return old @ Q[: V.shape[1]] + new @ Q[V.shape[1] :]
 
-def _norms(V: Array) -> Array:
-    """Norms of columns of like size. On tall blocks XLA's products beat its reductions."""
-    scale = power_of_two(jnp.abs(V).max())
-    return scale * jnp.sqrt(inner(V / scale, V / scale).diagonal().real)
-
-
-def _orthonormal_basis(block: Array, B: Operator) -> tuple[Array, Array]:
-    """S and a small Z, with SZ a B-orthonormal basis that spans the block.
-
-    A well-conditioned block needs only its Gram matrix. Any other goes through `qr`, where a
-    dependent or zero column comes back as a new direction, so nothing can break down.
-    """
-    n, m = block.shape
-    factor = factor_gram(inner(B(block), block), jnp.ones(m, bool), n)
-    sound = factor.usable & (factor.excess <= tolerances.ritz_excess(block.dtype, m))
-
-    def by_qr(state: tuple[Array, Array], B: Operator) -> tuple[Array, Array]:
-        return factorize(state[0], B, None, Auto())[0], identity_like(state[1])
-
-    return redo(~sound, by_qr, (block, factor.Z), B)
-
-
-def _ritz_pairs(H: Array, largest: bool) -> tuple[Array, Array]:
-    """The wanted pairs first, or NaN if H is not Hermitian."""
-    hermitian = jnp.abs(H - adjoint(H)).max() <= tolerances.asymmetry(H.dtype) * jnp.abs(H).max()
-    values, vectors = nan_unless(hermitian, tuple(jnp.linalg.eigh(hermitian_part(H))))
-    return (values[::-1], vectors[:, ::-1]) if largest else (values, vectors)
-
-
-def _change(rotation: Array, k: int) -> Array:
-    """Orthonormal coordinates for what the old X has outside the new one."""
-    others = rotation[:, k:]
-    return pad_columns(others @ euclidean_qr(adjoint(others[:k]))[0], k)
+    A = Images(rotated(last.A.product, AW), hermitian_part(adjoint(Q) @ H @ Q))
+    B = Images(rotated(last.B.product, BW), hermitian_part(adjoint(Q) @ G @ Q))
+    residuals = pencil.without_reactions(A.product @ R[:, :k] - B.product @ (R[:, :k] * values))
+    reached = ~(goal.excess(residuals, values) > goal.allowed).any()
+    return _Step(rotated(V, W), A, B, R[:k, :k], values, next_value, residuals, reached, iterations)

@@ -7,23 +7,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bqr._common import sharding, tolerances
+from jax_bqr._backend import loops, sharding
+from jax_bqr._backend.linear import is_zero
+from jax_bqr._backend.precision import full_precision
+from jax_bqr._backend.sums import inner
+from jax_bqr._common import tolerances
 from jax_bqr._common.arrays import (
     adjoint,
     column_norms,
-    full_precision,
     hermitian_part,
-    inner,
     nan_unless,
     nonzero,
     on_diagonal,
 )
-from jax_bqr._common.checks import as_array, as_count
+from jax_bqr._common.checks import Data, as_array, as_count, require_known_sizes
+from jax_bqr._common.labels import check_aligned
 from jax_bqr._householder import rows
-from jax_bqr._householder.growing import GrowingQR, append_block, start_empty
-from jax_bqr._operators.forms import as_operators
+from jax_bqr._operators.forms import OperatorLike, as_operators
 from jax_bqr._operators.operator import Operator
-from jax_bqr._qr.derivative import is_zero, product_and_tangent
+from jax_bqr._operators.program import compiled
+from jax_bqr._qr.derivative import product_and_tangent
+from jax_bqr._qr.growing import GrowingQR, append_block, start_empty
 
 
 class KrylovResult(NamedTuple):
@@ -34,7 +38,7 @@ class KrylovResult(NamedTuple):
 
 
 @full_precision
-def arnoldi(op: Any, v0: Any, steps: int, B: Any = None) -> KrylovResult:
+def arnoldi(op: OperatorLike, v0: Data, steps: int, B: OperatorLike = None) -> KrylovResult:
     """A B-orthonormal basis of the Krylov space of `op`.
 
     At a breakdown H gets a zero on its subdiagonal, up to rounding, and the basis continues
@@ -50,23 +54,23 @@ def arnoldi(op: Any, v0: Any, steps: int, B: Any = None) -> KrylovResult:
         V of shape (n, (steps + 1)·p), and H of shape ((steps + 1)·p, steps·p), which is zero
         below its p-th subdiagonal.
     """
-    result: KrylovResult = _krylov(*_prepare(op, v0, steps, B), hermitian=False)
-    return result
+    return _krylov(*_prepare(op, v0, steps, B), False)
 
 
 @full_precision
-def lanczos(op: Any, v0: Any, steps: int, B: Any = None) -> KrylovResult:
+def lanczos(op: OperatorLike, v0: Data, steps: int, B: OperatorLike = None) -> KrylovResult:
     """`arnoldi` for an `op` that is self-adjoint in the B inner product, such as B⁻¹A or AB.
 
     H is exactly banded, with p diagonals on either side, and Hermitian in its leading square.
     An `op` seen not to be self-adjoint gives NaN.
     """
-    result: KrylovResult = _krylov(*_prepare(op, v0, steps, B), hermitian=True)
-    return result
+    return _krylov(*_prepare(op, v0, steps, B), True)
 
 
 def _prepare(op: Any, v0: Any, steps: int, B: Any) -> tuple[Operator, Operator, Array, int]:
+    check_aligned(v0=v0, op=op, B=B)
     start, steps = as_array(v0, "v0"), as_count(steps, "steps")
+    require_known_sizes(start.shape, "v0")
     if start.ndim not in (1, 2) or not start.size:
         raise ValueError(
             f"v0 must have shape (n,) or (n, p); got {start.shape}. Use jax.vmap for a batch."
@@ -79,14 +83,13 @@ def _prepare(op: Any, v0: Any, steps: int, B: Any) -> tuple[Operator, Operator, 
             f"steps <= {n // p - 1}."
         )
     widths = [p, (steps + 1) * p]
-    (operator, metric), dtype = as_operators({"op": op, "B": B}, n, start.dtype, widths)
+    (operator, metric), dtype = as_operators({"op": op, "B": B}, n, start.dtype, widths, data=start)
     return operator, metric, start.astype(dtype), steps
 
 
-@functools.partial(jax.jit, static_argnames=("steps", "hermitian"))
-@full_precision
+@compiled(3, 4)
 def _krylov(op: Operator, B: Operator, start: Array, steps: int, hermitian: bool) -> KrylovResult:
-    V, R = _factor(steps, op, B, start)
+    V, R = _factor(steps, op, B, sharding.vary_with(start, op, B))
     H = R[:, start.shape[1] :]
     if not hermitian:
         return KrylovResult(V, H)
@@ -109,7 +112,7 @@ def _factor(steps: int, op: Operator, B: Operator, start: Array) -> tuple[Array,
         return (state, lax.cond(i < steps, lambda V: op(V), lambda V: V, block)), block.T
 
     empty = start_empty(B, start[:, 0], (steps + 1) * p)
-    (state, _), blocks = lax.scan(step, (empty, start), jnp.arange(steps + 1))
+    (state, _), blocks = loops.scan(step, (empty, start), jnp.arange(steps + 1))
     return nan_unless(state.ok, blocks.reshape(-1, n).T), state.R
 
 
@@ -140,13 +143,13 @@ def _factor_jvp(steps: int, primals: Any, tangents: Any) -> Any:
         # dv has the components along V that keep VᴴBV = I. The rest of y goes to dR.
         along = inner(BV, y)
         along = jnp.where(position < j, along, jnp.where(position == j, along.real, 0))
-        required = jnp.where(position < j, -rows.coefficients(dV, Bv) - change, 0)
+        required = jnp.where(position < j, -rows.coefficients(dV, Bv, B) - change, 0)
         required = jnp.where(position == j, -change / 2, required)
         dv = reciprocal * y + V @ (required - reciprocal * along)
         return rows.put(dV, j, dv), along - pivot * required
 
     columns = (position, forcing.T, R.T, BV.T, metric_change.T, pivots, reciprocals)
-    dV, dR = lax.scan(step, jnp.zeros_like(V.T), columns)
+    dV, dR = loops.scan(step, jnp.zeros_like(V.T), columns)
     return (V, R), (dV.T, dR.T)
 
 

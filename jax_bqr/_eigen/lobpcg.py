@@ -7,27 +7,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import full_precision, inner, nonzero, scrambled, sign
-from jax_bqr._common.batching import over_leading_axes
-from jax_bqr._common.checks import as_count, as_flag, as_matrices, as_tolerance
-from jax_bqr._eigen.iteration import Pencil, iterate
-from jax_bqr._eigen.sensitivity import eigenpair_tangents
-from jax_bqr._operators.forms import as_operators
+from jax_bqr._backend import sharding
+from jax_bqr._backend.batching import over_leading_axes
+from jax_bqr._backend.precision import full_precision
+from jax_bqr._backend.sums import inner
+from jax_bqr._common.arrays import column_norms, nonzero, scrambled, sign
+from jax_bqr._common.checks import Data, as_count, as_flag, as_matrices, as_tolerance, working_dtype
+from jax_bqr._common.labels import check_aligned
+from jax_bqr._common.results import WithExtra
+from jax_bqr._eigen.iteration import iterate
+from jax_bqr._eigen.pencil import Pencil, balance
+from jax_bqr._eigen.sensitivity import Eigenpairs, eigenpair_tangents
+from jax_bqr._least_squares.problem import Design
+from jax_bqr._least_squares.solve import solve
+from jax_bqr._operators.forms import OperatorLike, as_operators
+from jax_bqr._operators.operator import Operator
+from jax_bqr._operators.program import compiled
 
 
-class LobpcgResult(NamedTuple):
-    """The eigenpairs, the most extreme first.
-
-    Attributes:
-        eigenvalues: Shape (k,).
-        eigenvectors: Shape (n, k), B-orthonormal.
-        residual_norms: Shape (k,): ‖Ax − λBx‖₂.
-        iterations: The number of iterations made.
-        converged: Whether every pair met the tolerance.
-    """
-
+class _Fields(NamedTuple):
     eigenvalues: Array
     eigenvectors: Array
     residual_norms: Array
@@ -35,15 +35,33 @@ class LobpcgResult(NamedTuple):
     converged: Array
 
 
+class LobpcgResult(WithExtra, _Fields):  # type: ignore[misc]
+    """The eigenpairs, the most extreme first.
+
+    Attributes:
+        eigenvalues: Shape (k,).
+        eigenvectors: Shape (n, k), B-orthonormal.
+        residual_norms: Shape (k,): ‖Ax − λBx‖₂, less any forces that hold the constraints.
+        iterations: The number of iterations made.
+        converged: Whether every pair met the tolerance, and is not lost in rounding errors.
+        error_estimates: Shape (k,): how far each value may be from an eigenvalue, erring high.
+            It is an attribute only, and not among the five that the result unpacks to.
+    """
+
+    _extra = "error_estimates"
+    error_estimates: Array | None = None
+
+
 @full_precision
 def lobpcg(
-    A: Any,
-    X0: Any,
-    B: Any = None,
+    A: OperatorLike,
+    X0: Data,
+    B: OperatorLike = None,
     *,
-    preconditioner: Any = None,
+    preconditioner: OperatorLike = None,
+    constraints: Data | None = None,
     largest: bool = False,
-    tol: Any = None,
+    tol: ArrayLike | None = None,
     max_iter: int = 1000,
 ) -> LobpcgResult:
     """The k smallest or largest eigenpairs of Ax = λBx.
@@ -51,42 +69,69 @@ def lobpcg(
     Args:
         A: Hermitian, in any form that `qr` accepts for B.
         X0: The start, of shape (..., n, k) with 1 ≤ k ≤ n, and of any rank.
-        B: Hermitian positive definite.
+        B: Hermitian positive definite. For the smallest eigenvalues it may be semidefinite, if
+            A is positive definite on its null space.
         preconditioner: Hermitian positive definite. For the smallest eigenvalues, something
             like A⁻¹.
+        constraints: Shape (..., n, m), of any rank. The eigenvectors are B-orthogonal to these.
         largest: Find the largest eigenvalues.
-        tol: A pair has converged when ‖Ax − λBx‖₂ ≤ tol·|λ|·‖Bx‖₂, plus the rounding errors
-            in that residual. By default the square root of machine epsilon.
+        tol: A pair has converged when ‖Ax − λBx‖ ≤ tol·|λ|·‖Bx‖, beyond each row's rounding
+            errors, in units where B has a diagonal of ones. By default the square root of
+            machine epsilon.
         max_iter: The most iterations to make.
 
     Returns:
         A `LobpcgResult`. Check its `converged`.
     """
-    X0 = as_matrices(X0, "X0")
+    forms = {"A": A, "B": B, "preconditioner": preconditioner}
+    check_aligned(("A",), X0=X0, constraints=constraints, **forms)
+    X0 = as_matrices(X0, "X0", check_rounding=False)
     n, k = X0.shape[-2:]
     if not 1 <= k <= n:
         raise ValueError(f"X0 must have between 1 and n = {n} columns; got shape {X0.shape}.")
-    forms = {"A": A, "B": B, "preconditioner": preconditioner}
-    operators, dtype = as_operators(forms, n, X0.dtype, [k, min(3 * k, n)], batched=True)
-    tol = as_tolerance(tolerances.eigenpair(dtype) if tol is None else tol, "tol")
-    result: LobpcgResult = _lobpcg(
-        Pencil(*operators),
-        X0.astype(dtype),
-        jnp.asarray(tol, jnp.finfo(dtype).dtype),
-        as_count(max_iter, "max_iter"),
-        as_flag(largest, "largest"),
-    )
-    return result
+    Y = None if constraints is None else as_matrices(constraints, "constraints")
+    if Y is not None and (Y.shape[-2] != n or Y.shape[-1] > n - k):
+        raise ValueError(
+            f"constraints must have {n} rows, and at most {n - k} columns to leave room for "
+            f"{k} eigenvectors; got shape {Y.shape}."
+        )
+    dtype = working_dtype(X0.dtype, *([] if Y is None else [Y.dtype]))
+    operators, dtype = as_operators(forms, n, dtype, [k, min(2 * k, n)], batched=True, data=(X0, Y))
+    Y = None if Y is None or not Y.shape[-1] else Y.astype(dtype)
+    tolerance = as_tolerance(tol, "tol")
+    tolerance = None if tolerance is None else tolerance.astype(jnp.finfo(dtype).dtype)
+    options = as_count(max_iter, "max_iter"), as_flag(largest, "largest")
+    return _batched_lobpcg(*options, operators, Y, X0.astype(dtype), tolerance)
 
 
-@functools.partial(jax.jit, static_argnames=("max_iter", "largest"))
-@full_precision
-def _lobpcg(pencil: Pencil, X0: Array, tol: Array, max_iter: int, largest: bool) -> LobpcgResult:
-    def single(X0: Array, *operators: Any) -> LobpcgResult:
-        return _solve(max_iter, largest, Pencil(*operators), X0, tol)[0]
+@compiled(0, 1)
+def _batched_lobpcg(
+    max_iter: int,
+    largest: bool,
+    operators: list[Operator],
+    Y: Array | None,
+    X0: Array,
+    tol: Array | None,
+) -> LobpcgResult:
+    def single(
+        X0: Array, Y: Array | None, A: Operator, B: Operator, preconditioner: Operator
+    ) -> LobpcgResult:
+        if Y is not None:
+            Y = Y @ solve(Y[:, :1], Design(Y, B, None)).Z
+        pencil = Pencil(A, B, preconditioner, Y)
+        pairs, report = _solve(max_iter, largest, pencil, sharding.vary_with(X0, pencil, tol), tol)
+        fields = pairs.values, pairs.X, report.residual_norms, report.iterations, report.converged
+        return LobpcgResult(*fields)._with_extra(report.errors)
 
-    shapes = [X0.shape[:-2], *(operator.batch_shape for operator in pencil)]
-    return over_leading_axes(single, shapes, X0, *pencil)
+    shapes = [X0.shape[:-2], () if Y is None else Y.shape[:-2], *(M.batch_shape for M in operators)]
+    return over_leading_axes(single, shapes, X0, Y, *operators)
+
+
+class _Report(NamedTuple):
+    residual_norms: Array
+    errors: Array
+    iterations: Array
+    converged: Array
 
 
 def _anchors(X: Array) -> Array:
@@ -94,27 +139,42 @@ def _anchors(X: Array) -> Array:
     return inner(scrambled(X, 1, stream=2)[:, 0], X)
 
 
+@compiled(0, 1, differentiable=False)
+def _eigenpairs(
+    max_iter: int, largest: bool, given: Pencil, X0: Array, tol: Array | None
+) -> tuple[Eigenpairs, _Report]:
+    pencil = balance(given, X0, largest)
+    _, end, iterations = iterate(pencil, X0, tol, max_iter)
+    X, size = end.X * pencil.units, jnp.abs(pencil.size)
+    pairs = Eigenpairs(
+        end.values * pencil.size, X * sign(_anchors(X)).conj(), end.resolution * size, pencil.units
+    )
+    norms = size * column_norms(end.residuals / pencil.units)
+    return pairs, _Report(norms, end.errors * size, iterations, end.converged)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-@full_precision
 def _solve(
-    max_iter: int, largest: bool, pencil: Pencil, X0: Array, tol: Array
-) -> tuple[LobpcgResult, Array]:
-    end = iterate(pencil, X0, tol, max_iter, largest)
-    X = end.X * sign(_anchors(end.X)).conj()
-    result = LobpcgResult(end.values, X, end.residual_norms, end.iterations, end.converged)
-    return result, end.uncertainties
+    max_iter: int, largest: bool, pencil: Pencil, X0: Array, tol: Array | None
+) -> tuple[Eigenpairs, _Report]:
+    return _eigenpairs(max_iter, largest, pencil, X0, tol)
 
 
 @full_precision
 def _solve_jvp(max_iter: int, largest: bool, primals: Any, tangents: Any) -> Any:
-    result, uncertainties = _solve(max_iter, largest, *primals)
-    values, X = result[:2]
-    limit = tolerances.ADJOINT_ITERATIONS * max(max_iter, 100)
-    d_values, dX = eigenpair_tangents(primals[0], tangents[0], values, X, uncertainties, limit)
-    if jnp.iscomplexobj(X):
-        dX -= 1j * X * (_anchors(dX).imag / nonzero(_anchors(X).real))
-    zeros, none = jnp.zeros_like(values), np.zeros((), jax.float0)
-    return (result, uncertainties), (LobpcgResult(d_values, dX, zeros, none, none), zeros)  # type: ignore[arg-type]
+    def unchanged(x: Array) -> Any:
+        return (
+            jnp.zeros_like(x)
+            if jnp.issubdtype(x.dtype, jnp.inexact)
+            else np.zeros(x.shape, jax.float0)
+        )
+
+    pairs, report = _solve(max_iter, largest, *primals)
+    d_values, dX = eigenpair_tangents(primals[0], tangents[0], pairs, max_iter)
+    if jnp.iscomplexobj(dX):
+        dX -= 1j * pairs.X * (_anchors(dX).imag / nonzero(_anchors(pairs.X).real))
+    d_pairs, d_report = jax.tree.map(unchanged, (pairs, report))
+    return (pairs, report), (d_pairs._replace(values=d_values, X=dX), d_report)
 
 
 _solve.defjvp(_solve_jvp, symbolic_zeros=True)

@@ -6,76 +6,87 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_bqr._backend.linear import sparse_jvp
+from jax_bqr._backend.loops import repeat_while
+from jax_bqr._backend.precision import full_precision
+from jax_bqr._backend.sums import inner
 from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import (
-    column_inner,
-    column_norms,
-    full_precision,
-    hermitian_part,
-    inner,
-    nonzero,
-)
-from jax_bqr._common.batching import repeat_while
-from jax_bqr._eigen.iteration import Pencil
+from jax_bqr._common.arrays import column_inner, column_norms, diagonal, hermitian_part, nonzero
+from jax_bqr._eigen.pencil import Pencil
 from jax_bqr._qr.derivative import product_and_tangent
 
 Map = Callable[[Array], Array]
 
 
+class Eigenpairs(NamedTuple):
+    values: Array
+    X: Array
+    resolution: Array  # the distance within which a value cannot be told from another
+    units: Array  # (n, 1), of the unknowns
+
+
 def eigenpair_tangents(
-    pencil: Pencil,
-    tangent: Pencil,
-    values: Array,
-    X: Array,
-    uncertainties: Array,
-    max_iter: int,
+    pencil: Pencil, tangent: Pencil, pairs: Eigenpairs, max_iter: int
 ) -> tuple[Array, Array]:
     """dλ and dX. Eigenvectors whose eigenvalues cannot be told apart do not mix."""
-    _, dAX = product_and_tangent(pencil.A, tangent.A, X)
-    BX, dBX = product_and_tangent(pencil.B, tangent.B, X)
-    if dAX is None and dBX is None:
+    (A, B, _, Y), (values, X, resolution, _) = pencil, pairs
+    (AX, dAX), (BX, dBX) = (
+        product_and_tangent(A, tangent.A, X),
+        product_and_tangent(B, tangent.B, X),
+    )
+    BY, dBY = (
+        (None, None) if Y is None else sparse_jvp(lambda B, Y: B(Y), (B, Y), (tangent.B, tangent.Y))
+    )
+    if dAX is None and dBX is None and dBY is None:
         return jnp.zeros_like(values), jnp.zeros_like(X)
     dAX, dBX = (jnp.zeros_like(X) if product is None else product for product in (dAX, dBX))
 
-    forcing = dAX - dBX * values
+    forcing, dX = dAX - dBX * values, jnp.zeros_like(X)
+    if Y is not None and dBY is not None:
+        # X follows the constraints as they move, and the forces that hold them turn.
+        dX = -Y @ inner(dBY, X)
+        forcing += A(Y) @ -inner(dBY, X) + BY @ inner(dBY, X) * values - dBY @ inner(Y, AX)
     coupling = inner(X, forcing)
     gaps = values - values[:, None]
-    clustered = jnp.abs(gaps) <= uncertainties + uncertainties[:, None]
-    mixing = jnp.where(
+    clustered = jnp.abs(gaps) <= resolution + resolution[:, None]
+    dX += X @ jnp.where(
         clustered, -hermitian_part(inner(X, dBX)) / 2, coupling / jnp.where(clustered, 1, gaps)
     )
-    dX = X @ mixing
     if X.shape[1] < X.shape[0]:
-        dX -= _solve_on_complement(pencil, values, X, BX, forcing, max_iter)
-    return coupling.diagonal().real, dX
+        known = (X, BX) if Y is None else (jnp.hstack([X, Y]), jnp.hstack([BX, BY]))  # type: ignore[list-item]
+        steps = tolerances.ADJOINT_ITERATIONS * max(max_iter, 100)
+        dX -= _solve_on_complement(pencil, pairs, *known, forcing, steps)
+    return diagonal(coupling).real, dX
 
 
 def _solve_on_complement(
-    pencil: Pencil, values: Array, X: Array, BX: Array, forcing: Array, max_iter: int
+    pencil: Pencil, pairs: Eigenpairs, U: Array, BU: Array, forcing: Array, max_iter: int
 ) -> Array:
-    """Solve (A − λⱼB)yⱼ = fⱼ on the B-orthogonal complement of X, where it is definite."""
-    scale = nonzero(lax.stop_gradient(jnp.abs(values).max()))
+    """Solve (A − λⱼB)yⱼ = fⱼ on the B-orthogonal complement of U, where it is definite."""
+    scale = nonzero(lax.stop_gradient(jnp.abs(pairs.values).max()))
 
     def project(Y: Array) -> Array:
-        return Y - X @ inner(BX, Y)
+        return Y - U @ inner(BU, Y)
 
     def project_dual(F: Array) -> Array:
-        return F - BX @ inner(X, F)
+        return F - BU @ inner(U, F)
 
     def shifted(Y: Array) -> Array:
         Y = project(Y)
-        return project_dual(pencil.A(Y) - pencil.B(Y) * values)
+        return project_dual(pencil.A(Y) - pencil.B(Y) * pairs.values)
 
-    # The term on span(X) makes the system invertible, as higher derivatives need.
+    # The term on span(U) makes the system invertible, as higher derivatives need.
+    @full_precision
     def multiply(Y: Array) -> Array:
-        return shifted(Y) + scale * BX @ inner(BX, Y)
+        return shifted(Y) + scale * BU @ inner(BU, Y)
 
     @full_precision
     def solve(F: Array) -> Array:
-        Y = _conjugate_gradients(
-            shifted, lambda F: project(pencil.preconditioner(F)), project_dual, F, max_iter
-        )
-        return Y + X @ inner(X, F) / scale
+        def precondition(F: Array) -> Array:
+            return project(pencil.preconditioner(F))
+
+        Y = _conjugate_gradients(shifted, precondition, project_dual, F, pairs.units, max_iter)
+        return Y + U @ inner(U, F) / scale
 
     return project(_hermitian_solve(multiply, solve, project_dual(forcing)))
 
@@ -113,11 +124,11 @@ class _Search(NamedTuple):
 
 
 def _conjugate_gradients(
-    multiply: Map, precondition: Map, project: Map, F: Array, max_iter: int
+    multiply: Map, precondition: Map, project: Map, F: Array, units: Array, max_iter: int
 ) -> Array:
     """One solve per column. A column that does not converge is NaN, and spoils no other."""
     F = project(F)
-    norms = column_norms(F)
+    norms = column_norms(units * F)
     threshold = tolerances.adjoint_solve(F.dtype) ** 2
 
     def step(search: _Search) -> _Search:
@@ -128,7 +139,7 @@ def _conjugate_gradients(
         image = multiply(direction)
         length = energy / nonzero(column_inner(direction, image))
         residual = project(search.residual - image * length)
-        active = search.active & ~(column_inner(residual, residual) <= threshold)
+        active = search.active & ~(column_inner(residual, units**2 * residual) <= threshold)
         solution = search.solution + direction * length
         return _Search(solution, residual, direction, energy, active, search.iterations + 1)
 

@@ -1,1 +1,1 @@
-"""Householder orthogonalization in a B inner product (Meiyue Shao)."""
+"""The paper: the initial basis, one reflection, compact WY, and the algorithms."""

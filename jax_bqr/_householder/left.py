@@ -1,16 +1,17 @@
 """The paper's Algorithm 2: each column meets all earlier reflections when its turn comes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jax_bqr._backend import loops
 from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import pad_columns
-from jax_bqr._common.batching import any_member
+from jax_bqr._common.arrays import abs2, pad_columns
 from jax_bqr._householder import rows
 from jax_bqr._householder.basis import Basis
-from jax_bqr._householder.reflection import Targets, column_scale, reflection
+from jax_bqr._householder.reflection import Factorization, Targets, reflection, safe_scale
 from jax_bqr._householder.wy import CompactWY
 from jax_bqr._operators.operator import Operator
 
@@ -27,64 +28,84 @@ def add_column(
     i: Array,
     B: Operator,
     targets: Targets,
-    *,
     offset: Array | int = 0,
     reorthogonalize: bool = True,
-    drop_noise: bool = False,
 ) -> tuple[CompactWY, Column]:
-    """Step i. In a panel, `offset` targets belong to earlier panels."""
-    scale = column_scale(x, targets)
-    x = product.apply_inverse(x / scale)
-    r, x = targets.split(x, offset + i)
+    """Step i, for an x divided by its `safe_scale`. `offset` targets belong to earlier panels."""
+    x = product.apply_inverse(x, B)
+    r, x = targets.split(x, offset + i, B)
     if reorthogonalize:
-        x = _clean_small_remainder(x, offset + i, targets)
-    H = reflection(x, offset + i, B, targets, reorthogonalize, drop_noise)
-    r = jnp.where(jnp.arange(r.size) == offset + i, H.norm * H.phase, r)
-    return product.append(i, H.w, H.Bw), Column(r * scale, H.phase, H.indefinite)
+        x = _clean_small_remainder(x, offset + i, B, targets)
+    H = reflection(x, offset + i, B, targets, reorthogonalize)
+    r = jnp.where(np.arange(r.size) == offset + i, H.norm * H.phase, r)
+    return product.append(i, H.w, H.Bw, B), Column(r, H.phase, H.indefinite)
 
 
-def _clean_small_remainder(x: Array, count: Array, targets: Targets) -> Array:
+def _clean_small_remainder(x: Array, count: Array, B: Operator, targets: Targets) -> Array:
     """Split once more if little is left of a column.
 
     Later columns meet this reflection with their large components still in them, which magnify
     any overlap of w with the earlier targets. Under a stiff B that would spoil the light rows.
     """
-    small = column_scale(x, targets) < tolerances.small_remainder(x.dtype)
+    square = B.total(abs2(targets.row_scales * x).sum())
+    small = square < tolerances.small_remainder(x.dtype) ** 2
     cleaned: Array = lax.cond(
-        any_member(small), lambda: jnp.where(small, targets.split(x, count)[1], x), lambda: x
+        loops.any_member(small),
+        lambda: jnp.where(small, targets.split(x, count, B)[1], x),
+        lambda: x,
     )
     return cleaned
 
 
 def sweep(
-    product: CompactWY, columns: Array, steps: Array, B: Operator, targets: Targets, **options: Any
+    product: CompactWY,
+    columns: Array,
+    steps: range,
+    B: Operator,
+    targets: Targets,
+    offset: Array | int = 0,
+    reorthogonalize: bool = True,
 ) -> tuple[CompactWY, Column]:
     """`add_column` at each of `steps`, with X's columns held one per row."""
 
     def step(product: CompactWY, i: Array) -> tuple[CompactWY, Column]:
-        return add_column(product, rows.get(columns, i), i, B, targets, **options)
+        return add_column(product, rows.vector(columns, i), i, B, targets, offset, reorthogonalize)
 
-    return lax.scan(step, product, steps)
+    return loops.scan(step, product, np.array(steps, np.int32))
 
 
 def left_looking(
-    X: Array,
-    B: Operator,
-    basis: Basis,
-    *,
-    reorthogonalize: bool = True,
-    half: bool = True,
-    drop_noise: bool = False,
-    staged: bool = True,
-) -> tuple[Array, Array, Array]:
-    """Q, R and whether B was seen to be indefinite."""
+    X: Array, B: Operator, basis: Basis, *, reorthogonalize: bool, half: bool
+) -> Factorization:
     n, k = X.shape
-    options = {"reorthogonalize": reorthogonalize, "drop_noise": drop_noise}
-    targets, product, parts = Targets.of(basis), CompactWY.empty(X.T[:0]), []
-    for start, stop in rows.stages(n, k) if staged else [(0, k)]:
-        product, steps = product.with_capacity(stop), jnp.arange(start, stop)
-        product, part = sweep(product, X.T, steps, B, targets.first(stop), **options)
+    scales = safe_scale(X, basis.row_scales[:, None], B, axis=0)
+    B = rows.Stored.like(X, B)
+    targets, columns = Targets.of(basis, B), B.store(X / scales)
+    product, parts = CompactWY.empty(columns[..., :0, :]), []
+    for start, stop in rows.stages(n, k):
+        product, steps = product.with_capacity(stop), range(start, stop)
+        product, part = sweep(product, columns, steps, B, targets.first(stop), 0, reorthogonalize)
         parts.append(part._replace(along_targets=pad_columns(part.along_targets, k)))
-    columns, phases, indefinite = map(jnp.concatenate, zip(*parts, strict=True))
-    R = phases.conj()[:, None] * columns.T
-    return product.accumulate(basis.U, phases, half), R, indefinite.any()
+    along_targets, phases, indefinite = map(jnp.concatenate, zip(*parts, strict=True))
+    Q = B.columns(product.accumulate(targets.U, phases, half, B))
+    return Factorization(Q, phases.conj()[:, None] * along_targets.T * scales, indefinite.any())
+
+
+def left_looking_after(V: Array, BV: Array, X: Array, B: Operator, basis: Basis) -> Factorization:
+    """The last k steps on [V X], for a B-orthonormal V. `basis` must be B-orthogonal to V.
+
+    With V as its own targets, its reflections are the identity. R has a row for each of its
+    columns too.
+    """
+    m, k = V.shape[1], X.shape[1]
+    scales = safe_scale(X, basis.row_scales[:, None], B, axis=0)
+    B = rows.Stored.like(X, B)
+    U, BU = jnp.concatenate([V, basis.U], axis=1), jnp.concatenate([BV, basis.BU], axis=1)
+    targets = Targets.of(basis._replace(U=U, BU=BU, live=jnp.pad(basis.live, (m, 0))), B)
+    columns = B.store(X / scales)
+    product, steps = sweep(CompactWY.empty(columns), columns, range(k), B, targets, m)
+    Q = B.columns(product.accumulate(targets.U[..., m:, :], steps.phase, True, B))
+    phases = jnp.pad(steps.phase, (m, 0), constant_values=1)
+    return Factorization(
+        Q, phases.conj()[:, None] * steps.along_targets.T * scales, steps.indefinite.any()
+    )

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_bqr._backend import lapack, loops
+from jax_bqr._backend.batching import replace_where
+from jax_bqr._backend.products import tall_product
 from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import abs2, inner, sign
-from jax_bqr._common.batching import redo, repeat_while
-from jax_bqr._common.products import times
-from jax_bqr._common.triangular import upper_inverse
+from jax_bqr._common.arrays import abs2, sign
+from jax_bqr._gram.passes import gram_qr
 from jax_bqr._householder import left, rows
 from jax_bqr._householder.basis import Basis
-from jax_bqr._householder.ladder import gram_qr
-from jax_bqr._householder.reflection import Targets
+from jax_bqr._householder.reflection import Targets, safe_scale
 from jax_bqr._householder.wy import CompactWY
 from jax_bqr._operators.operator import Operator
 
@@ -39,24 +39,26 @@ class _Round(NamedTuple):
 
 def factor_panel(P: Array, index: Array, B: Operator, basis: Basis) -> Panel:
     """Map P onto panel `index` of a basis whose U, BU and `live` are stacked by panels."""
-    V, R, proven = _orthonormalize(P, index, B, basis)
-    phases, upper = _eliminate(inner(rows.get(basis.BU, index), V))
-    W = times(V - rows.get(basis.U, index) * phases, upper_inverse(upper))
-    return redo(~proven, _by_columns, Panel(W, R, phases, jnp.array(False)), P, index, B, basis)
+    V, R, proven, _, _ = _orthonormalize(P, index, B, basis)
+    phases, upper = _eliminate(B.inner(rows.get(basis.BU, index), V))
+    W = tall_product(V - rows.get(basis.U, index) * phases, lapack.inverse(upper))
+    return replace_where(
+        ~proven, _by_columns, Panel(W, R, phases, jnp.array(False)), P, index, B, basis
+    )
 
 
-def _orthonormalize(P: Array, index: Array, B: Operator, basis: Basis) -> tuple[Array, ...]:
+def _orthonormalize(P: Array, index: Array, B: Operator, basis: Basis) -> _Round:
     """P = VR, with V B-orthonormal and reorthogonalized against the earlier targets."""
     eps = tolerances.eps(P.dtype)
 
     def project(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         V, removed = carry
-        overlap = inner(rows.get(basis.BU, j), V)
+        overlap = B.inner(rows.get(basis.BU, j), V)
         return V - rows.get(basis.U, j) @ overlap, removed + abs2(overlap).sum()
 
     def one_round(state: _Round) -> _Round:
-        V, R, proven = gram_qr(state.V, B, rows.get(basis.live, index))
-        V, overlap = lax.fori_loop(0, index, project, (V, jnp.zeros_like(state.overlap)))
+        V, R, proven, _ = gram_qr(state.V, B, rows.get(basis.live, index))
+        V, overlap = loops.fori(0, index, project, (V, jnp.zeros_like(state.overlap)))
         return _Round(V, R @ state.R, proven, overlap, state.rounds + 1)
 
     def unfinished(state: _Round) -> Array:
@@ -64,8 +66,8 @@ def _orthonormalize(P: Array, index: Array, B: Operator, basis: Basis) -> tuple[
 
     identity = jnp.eye(P.shape[1], dtype=P.dtype)
     start = _Round(P, identity, jnp.array(True), jnp.ones((), P.real.dtype), jnp.int32(0))
-    last = repeat_while(unfinished, one_round, start)
-    return last.V, last.R, last.proven & (last.overlap <= eps)
+    last = loops.repeat_while(unfinished, one_round, start)
+    return last._replace(proven=last.proven & (last.overlap <= eps))
 
 
 def _eliminate(overlaps: Array) -> tuple[Array, Array]:
@@ -83,18 +85,19 @@ def _eliminate(overlaps: Array) -> tuple[Array, Array]:
         row = jnp.where(position == i, entry - phase, jnp.where(position > i, row, 0))
         return A - column[:, None] / (entry - phase) * row, (phase, row)
 
-    return lax.scan(step, overlaps, position)[1]
+    return loops.scan(step, overlaps, position)[1]  # type: ignore[no-any-return]
 
 
-def _by_columns(_: Panel, P: Array, index: Array, B: Operator, basis: Basis) -> Panel:
+def _by_columns(P: Array, index: Array, B: Operator, basis: Basis) -> Panel:
     def one_per_row(stack: Array) -> Array:
         return stack.mT.reshape(-1, P.shape[0])
 
     targets = Targets(
         one_per_row(basis.U), one_per_row(basis.BU), basis.row_scales, basis.live.ravel()
     )
-    offset, steps = index * P.shape[1], jnp.arange(P.shape[1])
-    product, columns = left.sweep(CompactWY.empty(P.T), P.T, steps, B, targets, offset=offset)
-    R = lax.dynamic_slice_in_dim(columns.along_targets.T, offset, P.shape[1])
+    offset, steps = index * P.shape[1], range(P.shape[1])
+    scales = safe_scale(P, basis.row_scales[:, None], B, axis=0)
+    product, columns = left.sweep(CompactWY.empty(P.T), (P / scales).T, steps, B, targets, offset)
+    R = lax.dynamic_slice_in_dim(columns.along_targets.T, offset, P.shape[1]) * scales
     phases = columns.phase
     return Panel(product.W.T, phases.conj()[:, None] * R, phases, columns.indefinite.any())

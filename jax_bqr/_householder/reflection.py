@@ -3,13 +3,23 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jax_bqr._backend.reductions import squares
 from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import abs2, inner, power_of_two, safe_sqrt, sign
+from jax_bqr._common.arrays import power_of_two, safe_sqrt, sign
 from jax_bqr._householder import rows
 from jax_bqr._householder.basis import Basis
-from jax_bqr._operators.operator import Operator, scale_rows
+from jax_bqr._operators.operator import Operator
+
+
+class Factorization(NamedTuple):
+    """What each of the algorithms returns."""
+
+    Q: Array
+    R: Array
+    indefinite: Array  # whether B was seen to be
 
 
 class Targets(NamedTuple):
@@ -21,15 +31,16 @@ class Targets(NamedTuple):
     live: Array
 
     @classmethod
-    def of(cls, basis: Basis) -> "Targets":
-        return cls(basis.U.T, basis.BU.T, basis.row_scales, basis.live)
+    def of(cls, basis: Basis, B: rows.Stored) -> "Targets":
+        return cls(B.store(basis.U), B.store(basis.BU), B.store(basis.row_scales), basis.live)
 
     def first(self, count: int) -> "Targets":
-        return Targets(self.U[:count], self.BU[:count], self.row_scales, self.live[:count])
+        U, BU = self.U[..., :count, :], self.BU[..., :count, :]
+        return Targets(U, BU, self.row_scales, self.live[:count])
 
-    def split(self, x: Array, count: Array) -> tuple[Array, Array]:
+    def split(self, x: Array, count: Array, B: Operator) -> tuple[Array, Array]:
         """The B-components of x along the first `count` targets, and what remains of x."""
-        r = jnp.where(jnp.arange(self.live.size) < count, rows.coefficients(self.BU, x), 0)
+        r = jnp.where(np.arange(self.live.size) < count, rows.coefficients(self.BU, x, B), 0)
         return r, x - rows.combine(self.U, r)
 
 
@@ -38,15 +49,16 @@ class Reflection(NamedTuple):
 
     w: Array
     Bw: Array
+    w_along_u: Array
     norm: Array
     phase: Array
     indefinite: Array
 
 
-def column_scale(x: Array, targets: Targets) -> Array:
+def safe_scale(x: Array, row_scales: Array, B: Operator, axis: int | None = None) -> Array:
     """A power of two by which to divide x, or each of its columns, to keep xᴴBx in range."""
     sizes = jnp.maximum(jnp.abs(x.real), jnp.abs(x.imag)) if jnp.iscomplexobj(x) else jnp.abs(x)
-    return power_of_two(scale_rows(targets.row_scales, sizes).max(axis=0))
+    return power_of_two(B.largest((row_scales * sizes).max(axis)))
 
 
 def reflection(
@@ -61,19 +73,21 @@ def reflection(
 
     With `drop_noise`, an x whose B norm is lost in rounding errors counts as zero.
     """
-    u, Bu = rows.get(targets.U, i), rows.get(targets.BU, i)
+    u, Bu = rows.vector(targets.U, i), rows.vector(targets.BU, i)
 
     # The paper reorthogonalizes w. As uᵢ needs none, doing it to x is the same projection, and
     # keeps what it removes out of r_ii. An x that it mostly removes was only rounding errors.
     floor: Array | float = tolerances.smallest_square(x.dtype, 1)
     if reorthogonalize:
-        overlap, x = targets.split(x, i)
-        floor += tolerances.SURVIVING_FRACTION**2 * abs2(overlap).sum()
+        overlap, x = targets.split(x, i, B)
+        floor += tolerances.SURVIVING_FRACTION**2 * squares(lax.stop_gradient(overlap))
 
     # r_ii = ‖x‖_B, from the only product with B.
     Bx = B(x)
-    square = inner(x, Bx).real
-    noise = lax.stop_gradient(abs2(targets.row_scales * x).sum() if B.cancels else square)
+    partners = [Bx, Bu] if B.is_diagonal else [Bx, Bu, targets.row_scales**2 * x]
+    products = rows.coefficients(jnp.stack(partners, -2), x, B)
+    square, along_u = products[0].real, products[1]
+    noise = lax.stop_gradient(square if B.is_diagonal else products[2].real)
     indefinite = square < -tolerances.indefinite(x.dtype) * noise
     if drop_noise:
         floor += tolerances.eps(x.dtype) * noise
@@ -82,9 +96,8 @@ def reflection(
 
     # w = x − norm·phase·u, normalised. The phase rules out cancellation in w, in its length,
     # and in Bw, which therefore follows from Bx and Bu.
-    along_u = inner(Bu, x)
     phase = -sign(along_u)
     length = jnp.sqrt(jnp.where(zero, 1, 2 * norm * (norm - (phase.conj() * along_u).real)))
     scale = jnp.where(zero, 0, 1 / length)
     w, Bw = (x - norm * phase * u) * scale, (Bx - norm * phase * Bu) * scale
-    return Reflection(w, Bw, norm, phase, indefinite)
+    return Reflection(w, Bw, (along_u - norm * phase) * scale, norm, phase, indefinite)

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jax_bqr._common import sharding
-from jax_bqr._common.arrays import adjoint, nonzero
-from jax_bqr._common.triangular import upper_inverse
+from jax_bqr._backend import lapack
+from jax_bqr._common.arrays import adjoint, nonzero, on_diagonal, upper_triangle
 from jax_bqr._householder import rows
+from jax_bqr._operators.operator import Operator
 
 
 class CompactWY(NamedTuple):
@@ -20,40 +21,44 @@ class CompactWY(NamedTuple):
 
     @classmethod
     def empty(cls, like: Array) -> "CompactWY":
-        k = like.shape[0]
+        k = like.shape[-2]
         return cls(jnp.zeros_like(like), jnp.zeros_like(like), jnp.zeros((k, k), like.dtype))
 
     @classmethod
-    def of(cls, W: Array, BW: Array) -> "CompactWY":
-        return cls(W, BW, triangular_factor(sharding.contract(BW.conj(), W, axes=(1, 1))))
+    def of(cls, W: Array, BW: Array, B: Operator) -> "CompactWY":
+        return cls(W, BW, triangular_factor(rows.overlaps(BW, W, B), quiet=False))
 
     def with_capacity(self, k: int) -> "CompactWY":
         extra = (0, k - len(self.T))
-        W, BW = (jnp.pad(block, (extra, (0, 0))) for block in (self.W, self.BW))
-        return CompactWY(W, BW, jnp.pad(self.T, extra))
+        padding = [(0, 0)] * (self.W.ndim - 2) + [extra, (0, 0)]
+        return CompactWY(
+            jnp.pad(self.W, padding), jnp.pad(self.BW, padding), jnp.pad(self.T, extra)
+        )
 
-    def append(self, i: Array, w: Array, Bw: Array) -> "CompactWY":
+    def append(self, i: Array, w: Array, Bw: Array, B: Operator) -> "CompactWY":
         """Multiply on the right by reflection i, whose w has B norm one or zero."""
-        W, BW = rows.put(self.W, i, w), rows.put(self.BW, i, Bw)
-        position = jnp.arange(self.T.shape[0])
-        column = jnp.where(position == i, 1, -2 * self.T @ rows.coefficients(BW, w))
-        return CompactWY(W, BW, jnp.where(position == i, column[:, None], self.T))
+        W, BW = rows.with_vector(self.W, i, w), rows.with_vector(self.BW, i, Bw)
+        here = np.arange(len(self.T)) == i
+        column = jnp.where(here, 1, -2 * (self.T @ rows.coefficients(BW, rows.vector(W, i), B)))
+        return CompactWY(W, BW, jnp.where(here, column[:, None], self.T))
 
-    def apply(self, x: Array) -> Array:
+    def apply(self, x: Array, B: Operator) -> Array:
         """H₁⋯Hₖx."""
-        return x - rows.combine(self.W, 2 * self.T @ rows.coefficients(self.BW, x))
+        return x - 2 * rows.combine(self.W, self.T @ rows.coefficients(self.BW, x, B))
 
-    def apply_inverse(self, x: Array) -> Array:
+    def apply_inverse(self, x: Array, B: Operator) -> Array:
         """Hₖ⋯H₁x."""
-        return x - rows.combine(self.W, 2 * adjoint(self.T) @ rows.coefficients(self.BW, x))
+        return x - 2 * rows.combine(self.W, adjoint(self.T) @ rows.coefficients(self.BW, x, B))
 
-    def accumulate(self, U: Array, phases: Array, half: bool) -> Array:
-        """Q, whose column i is phaseᵢ times H₁⋯Hᵢuᵢ if `half`, else H₁⋯Hₖuᵢ."""
-        overlaps = rows.coefficients(self.BW, U)
-        overlaps = jnp.triu(overlaps) if half else overlaps
-        return (U - rows.combine(self.W, 2 * self.T @ overlaps)) * phases
+    def accumulate(self, U: Array, phases: Array, half: bool, B: Operator) -> Array:
+        """The block whose vector i is phaseᵢ times H₁⋯Hᵢuᵢ if `half`, else H₁⋯Hₖuᵢ."""
+        overlaps = rows.overlaps(self.BW, U, B)
+        overlaps = upper_triangle(overlaps) if half else overlaps
+        return (U - 2 * rows.combine(self.W, self.T @ overlaps)) * phases[:, None]
 
 
-def triangular_factor(gram: Array) -> Array:
+def triangular_factor(gram: Array, quiet: bool = True) -> Array:
     """T from WᴴBW. The columns of W may have any length."""
-    return upper_inverse(2 * jnp.triu(gram, 1) + jnp.diag(nonzero(gram.diagonal().real)))
+    return lapack.inverse(
+        jnp.where(on_diagonal(gram), nonzero(gram.real), 2 * upper_triangle(gram)), quiet
+    )

@@ -1,36 +1,45 @@
-"""`gls`: generalized least squares with standard errors and likelihoods."""
+"""`gls`: input checks and batching over leading axes."""
 
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jax_bqr._common.arrays import adjoint, column_norms, full_precision, nan_unless
-from jax_bqr._common.batching import over_leading_axes
-from jax_bqr._common.checks import as_array, as_matrices, as_scalar, working_dtype
+from jax_bqr._backend.batching import over_leading_axes
+from jax_bqr._backend.precision import full_precision
+from jax_bqr._common import host
+from jax_bqr._common.checks import Data, as_array, as_count, as_scalar, working_dtype
+from jax_bqr._common.labels import as_labels, check_aligned
+from jax_bqr._covariances import noise
+from jax_bqr._covariances.covariance import Covariance
 from jax_bqr._least_squares.fit import GLSResult, Names
-from jax_bqr._least_squares.solve import solve
-from jax_bqr._operators import noise
-from jax_bqr._operators.covariance import Covariance
-from jax_bqr._operators.forms import as_operators
+from jax_bqr._least_squares.origin import as_centred
+from jax_bqr._least_squares.regression import Observations, regress, row_batch
+from jax_bqr._least_squares.sandwich import COV_TYPES, Estimator
+from jax_bqr._operators.forms import OperatorLike, as_operators
 from jax_bqr._operators.operator import Operator
+from jax_bqr._operators.program import compiled
 
 
 @full_precision
 def gls(
-    X: Any,
-    y: Any,
+    X: Data,
+    y: Data,
     *,
-    weights: Any = None,
-    covariance: Any = None,
-    precision: Any = None,
-    mask: Any = None,
-    precision_logdet: Any = None,
+    weights: Data | None = None,
+    covariance: Covariance | Data | None = None,
+    precision: OperatorLike = None,
+    mask: Data | None = None,
+    precision_logdet: ArrayLike | None = None,
+    scale: Data | None = None,
+    cov_type: str = "nonrobust",
+    clusters: Data | None = None,
+    lags: int | None = None,
 ) -> GLSResult:
-    """Fit y = X·coef + e, where cov(e) is an unknown multiple of Σ.
+    """Fit y = X·coef + e, where cov(e) = scale · Σ.
 
     Give Σ by at most one of `weights`, `covariance` and `precision`. With none, Σ = I.
 
@@ -39,12 +48,16 @@ def gls(
         y: Shape (..., n).
         weights: Shape (..., n), the inverse variances. A zero drops its row.
         covariance: Σ as variances (n,), a matrix (..., n, n), or an `AR1`, `CompoundSymmetry`,
-            `RandomIntercept` or `DiagonalPlusLowRank`.
+            `RandomIntercept`, `RandomEffects` or `DiagonalPlusLowRank`.
         precision: Σ⁻¹, in any form that `qr` accepts for B.
         mask: Shape (..., n), True on the rows to keep. The fit is that with the other rows
             deleted, and they may hold NaN.
         precision_logdet: log det Σ⁻¹. Without it, a `precision` that is sparse or a function
             gives NaN likelihoods.
+        scale: Shape (...). The scale, if it is known. Tests are then normal.
+        cov_type: `"nonrobust"`, `"HC0"` to `"HC3"`, `"cluster"` or `"HAC"`, as in statsmodels.
+        clusters: For `"cluster"`: labels of shape (..., n).
+        lags: For `"HAC"`: the last lag that has weight, counted in kept rows.
 
     Returns:
         A `GLSResult`. NaN in a kept row, or an invalid Σ, gives NaN in that batch member.
@@ -57,57 +70,97 @@ def gls(
         if precision is None:
             raise ValueError("precision_logdet goes with precision. Pass both, or neither.")
         precision_logdet = as_scalar(precision_logdet, "precision_logdet")
-    _check_aligned(X, y, weights, covariance, mask)
+    estimator = _as_estimator(cov_type, clusters, lags, scale)
+    data = as_observations(X, y, mask, covariance, precision, weights=weights, clusters=clusters)
+    n, k = data.X.shape[-2:]
 
-    names = Names(map(str, getattr(X, "columns", ())))
-    X = as_matrices(X, "X")
-    n, k = X.shape[-2:]
-    y = _as_rows(y, "y", n)
-    dtype = working_dtype(X.dtype, y.dtype)
-    if mask is not None:
-        mask = _as_mask(mask, n)
+    dtype = working_dtype(data.X.dtype, data.y.dtype)
     if weights is not None:
-        weights = _as_rows(weights, "weights", n)
-        if jnp.iscomplexobj(weights):
-            raise TypeError(f"weights must be real; got {weights.dtype}.")
+        weights = _as_real(_as_rows(as_array(weights, "weights"), "weights", n), "weights")
         dtype = working_dtype(dtype, weights.dtype)
-        weights = weights.astype(jnp.finfo(dtype).dtype)
-    if isinstance(covariance, Covariance):
-        dtype = covariance._dtype(dtype)
-    elif covariance is not None:
-        covariance = _as_covariance_array(covariance, n)
-        dtype = working_dtype(dtype, covariance.dtype)
-        covariance = covariance.astype(dtype)
-    (B,), dtype = as_operators({"precision": precision}, n, dtype, [min(n, k)], batched=True)
-
-    fit: GLSResult = _gls(
-        X.astype(dtype), y.astype(dtype), mask, weights, covariance, B, precision_logdet
+    if covariance is not None:
+        covariance = as_covariance(covariance, n)
+        dtype = covariance_dtype(covariance, dtype)
+    (B,), dtype = as_operators(
+        {"precision": precision}, n, dtype, [min(n, k)], batched=True, data=data
     )
-    return fit._replace(names=names)
+    if clusters is not None:
+        clusters = _as_rows(as_labels(clusters, "clusters"), "clusters", n)
+    if isinstance(scale, int | float) and not 0 < scale < np.inf:
+        raise ValueError(f"scale must be a positive variance, such as 1.0; got {scale}.")
+    scale = None if scale is None else _as_real(as_array(scale, "scale"), "scale")
+    fit = _batched_gls(
+        data.astype(dtype), weights, covariance, B, scale, clusters, precision_logdet, estimator
+    )
+    return with_names(fit, X)
 
 
-def _as_rows(value: Any, name: str, n: int) -> Array:
-    array = as_array(value, name)
-    if array.shape[-1:] != (n,):
+def with_names(fit: GLSResult, X: Data) -> GLSResult:
+    return fit._replace(names=Names(map(str, X.columns))) if hasattr(X, "columns") else fit
+
+
+def as_observations(
+    X: Data, y: Data, mask: Data | None, covariance: Any, precision: Any = None, **per_row: Any
+) -> Observations:
+    known_rows = per_row.get("weights") if mask is None else mask
+    design, response, origin = as_centred(X, y, ("X", "y"), rows_last=True, mask=known_rows)
+    n = design.shape[-2]
+    response = _as_rows(response, "y", n)
+    # In a data frame of several series, it is the columns that label the rows of X.
+    series: dict[str, Any] = {"y": y, "mask": mask, **per_row}
+    series = {
+        name: v.T if host.is_pandas(v) and v.shape[1:] == (n,) else v for name, v in series.items()
+    }
+    check_aligned(X=X, covariance=covariance, precision=precision, **series)
+    return Observations(design, response, None if mask is None else _as_mask(mask, n), origin)
+
+
+def _as_estimator(cov_type: Any, clusters: Any, lags: Any, scale: Any) -> Estimator:
+    if not isinstance(cov_type, str) or cov_type not in COV_TYPES:
+        raise ValueError(f"cov_type must be one of {', '.join(COV_TYPES)}; got {cov_type!r}.")
+    for kind, name, value in (("cluster", "clusters", clusters), ("HAC", "lags", lags)):
+        if (cov_type == kind) != (value is not None):
+            raise ValueError(f'{name} goes with cov_type="{kind}". Pass both, or neither.')
+    if scale is not None and cov_type != "nonrobust":
         raise ValueError(
-            f"{name} must have shape (..., {n}), one entry per row of X; got {array.shape}."
+            f'cov_type="{cov_type}" estimates the errors\' size. Pass it or scale, not both.'
+        )
+    return Estimator(cov_type, None if lags is None else as_count(lags, "lags"))
+
+
+def _as_rows(array: Array, name: str, n: int) -> Array:
+    if array.shape[-1:] != (n,):
+        advice = (
+            f" For one series in each column, pass {name}.T." if array.shape[-2:-1] == (n,) else ""
+        )
+        raise ValueError(
+            f"{name} must have shape (..., {n}), one entry per row of X; got {array.shape}.{advice}"
         )
     return array
 
 
-def _as_mask(mask: Any, n: int) -> Array:
-    rows = _as_rows(mask, "mask", n)
+def _as_real(array: Array, name: str) -> Array:
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"{name} must be real; got {array.dtype}.")
+    return array
+
+
+def _as_mask(mask: Data, n: int) -> Array:
+    rows = _as_rows(as_array(mask, "mask"), "mask", n)
     if rows.dtype == bool:
         return rows
-    if isinstance(mask, jax.core.Tracer) or not np.isin(np.asarray(mask), (0, 1)).all():
+    known = host.known_numbers(mask)
+    if known is None or not np.isin(known, (0, 1)).all():
         raise TypeError(
-            f"mask must be boolean, True on the rows to keep; got {rows.dtype}. Pass mask != 0, "
-            "or use weights."
+            f"mask must be boolean with no missing values, True on the rows to keep; got "
+            f"{rows.dtype}. Pass mask != 0 or mask.fillna(False), or use weights."
         )
     return rows != 0
 
 
-def _as_covariance_array(covariance: Any, n: int) -> Array:
+def as_covariance(covariance: Any, n: int) -> Covariance | Array:
+    if isinstance(covariance, Covariance):
+        return covariance
     if callable(covariance) or hasattr(covariance, "todense") or hasattr(covariance, "mv"):
         raise TypeError(
             "covariance must be variances, a dense matrix or a structured covariance such as "
@@ -121,73 +174,40 @@ def _as_covariance_array(covariance: Any, n: int) -> Array:
     return array
 
 
-def _check_aligned(*arguments: Any) -> None:
-    indexes = [value.index for value in arguments if hasattr(value, "iloc")]
-    if not all(index.equals(indexes[0]) for index in indexes):
-        raise ValueError(
-            "The pandas arguments have different indexes. Align them, or pass .to_numpy() to "
-            "match rows by position."
-        )
+def covariance_dtype(covariance: Covariance | Array, dtype: Any) -> np.dtype[Any]:
+    return (
+        covariance._dtype(dtype)
+        if isinstance(covariance, Covariance)
+        else working_dtype(dtype, covariance.dtype)
+    )
 
 
-@jax.jit
-@full_precision
-def _gls(
-    X: Array,
-    y: Array,
-    mask: Array | None,
+@compiled()
+def _batched_gls(
+    data: Observations,
     weights: Array | None,
     covariance: Covariance | Array | None,
     B: Operator,
+    scale: Array | None,
+    clusters: Array | None,
     precision_logdet: Array | None,
+    estimator: Estimator,
 ) -> GLSResult:
-    def single(X: Array, y: Array, mask: Any, weights: Any, covariance: Any, B: Any) -> GLSResult:
-        keep = jnp.ones(y.shape, bool) if mask is None else mask
+    dtype = data.X.dtype
+    weights, scale = jax.tree.map(lambda x: x.astype(jnp.finfo(dtype).dtype), (weights, scale))
+
+    def single(
+        weights: Any, covariance: Any, B: Operator, scale: Any, clusters: Any, *parts: Any
+    ) -> GLSResult:
+        one = Observations(*parts)
         if weights is not None:
-            return _fit(X, y, noise.from_weights(weights, keep))
-        if covariance is not None:
-            return _fit(X, y, noise.from_covariance(covariance, keep, X.dtype))
-        return _fit(X, y, noise.from_precision(B, mask, precision_logdet, y))
+            model = noise.from_weights(weights, one.keep)
+        elif covariance is not None:
+            model = noise.from_covariance(covariance, one.keep, dtype)
+        else:
+            model = noise.from_precision(B, one.keep, precision_logdet, one.y)
+        return regress(one, model, scale, estimator, clusters)
 
-    shapes = [
-        X.shape[:-2],
-        *(getattr(rows, "shape", ())[:-1] for rows in (y, mask, weights)),
-        getattr(covariance, "shape", ())[:-2],
-        B.batch_shape,
-    ]
-    return over_leading_axes(single, shapes, X, y, mask, weights, covariance, B)
-
-
-def _fit(X: Array, y: Array, model: noise.Noise) -> GLSResult:
-    keep, (whiten, logdet, valid), B = model
-    X, y = jnp.where(keep[:, None], X, 0), jnp.where(keep, y, 0)
-    x, (norm,), rank, F, log_volume = solve(whiten(X), whiten(y[:, None]), B, None)
-    coef, rows = x[:, 0], keep.sum(dtype=jnp.int32)
-    df_resid = rows - rank
-
-    # An exact fit with no rows to spare has no scale. Keeping that NaN out of the arithmetic
-    # keeps it out of the gradient of coef.
-    def if_estimable(value: Array) -> Array:
-        return jnp.where(df_resid > 0, value, jnp.nan)
-
-    counts = jnp.maximum(jnp.stack([rows, df_resid]), 1).astype(norm.dtype)
-    deviation = norm / jnp.sqrt(counts[1])
-    log_norm = jnp.where(norm == 0, -jnp.inf, jnp.log(jnp.where(norm == 0, 1, norm)))
-
-    # A complex observation is two real ones.
-    parts = 2 if jnp.iscomplexobj(X) else 1
-    constant = 1 + math.log(2 * math.pi / parts)
-    profiles = -parts / 2 * (counts * (constant + 2 * log_norm - jnp.log(counts)) + logdet)
-    fit = GLSResult(
-        coef=coef,
-        stderr=if_estimable(deviation * column_norms(F.T)),
-        cov=if_estimable((deviation * F) @ adjoint(deviation * F)),
-        residuals=y - X @ coef,
-        scale=if_estimable(deviation**2),
-        rank=rank,
-        df_resid=df_resid,
-        loglik=if_estimable(profiles[0]),
-        reml_loglik=if_estimable(profiles[1] - parts * log_volume),
-        names=Names(),
-    )
-    return nan_unless(valid, fit)
+    shapes = [row_batch(weights), getattr(covariance, "shape", ())[:-2], B.batch_shape]
+    shapes += [getattr(scale, "shape", ()), row_batch(clusters), *data.batch_shapes]
+    return over_leading_axes(single, shapes, weights, covariance, B, scale, clusters, *data)

@@ -1,16 +1,21 @@
 """`lstsq`: input checks and batching over leading axes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
+import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jax_bqr._common.arrays import full_precision
-from jax_bqr._common.batching import over_leading_axes
-from jax_bqr._common.checks import as_array, as_matrices, as_tolerance, working_dtype
-from jax_bqr._least_squares.solve import solve
-from jax_bqr._operators.forms import as_operators
+from jax_bqr._backend.batching import over_leading_axes
+from jax_bqr._backend.precision import full_precision
+from jax_bqr._common.checks import Data, as_tolerance, working_dtype
+from jax_bqr._common.labels import check_aligned
+from jax_bqr._least_squares.origin import Origin, as_centred, from_origin
+from jax_bqr._least_squares.problem import Design
+from jax_bqr._least_squares.solve import of_minimum_norm, solve
+from jax_bqr._operators.forms import OperatorLike, as_operators
 from jax_bqr._operators.operator import Operator
+from jax_bqr._operators.program import compiled
 
 
 class LstsqResult(NamedTuple):
@@ -22,7 +27,9 @@ class LstsqResult(NamedTuple):
 
 
 @full_precision
-def lstsq(A: Any, b: Any, B: Any = None, *, rcond: Any = None) -> LstsqResult:
+def lstsq(
+    A: Data, b: Data, B: OperatorLike = None, *, rcond: ArrayLike | None = None
+) -> LstsqResult:
     """Minimise ‖Ax − b‖_B, and among the minimisers ‖x‖₂.
 
     Args:
@@ -36,7 +43,9 @@ def lstsq(A: Any, b: Any, B: Any = None, *, rcond: Any = None) -> LstsqResult:
         x of shape (..., k) or (..., k, r), `residual_norm` of shape (...) or (..., r), and
         `rank`. Bad values give NaN in their batch member.
     """
-    A, b = as_matrices(A, "A"), as_array(b, "b")
+    check_aligned(A=A, b=b, B=B)
+    # `rcond` refers to the columns as given.
+    A, b, origin = as_centred(A, b, ("A", "b"), rows_last=False, shift=rcond is None)
     n, k = A.shape[-2:]
     if b.ndim == 0 or b.shape[max(b.ndim - 2, 0)] != n:
         raise ValueError(
@@ -45,20 +54,26 @@ def lstsq(A: Any, b: Any, B: Any = None, *, rcond: Any = None) -> LstsqResult:
         )
     widths = [min(n, k), b.shape[-1] if b.ndim > 1 else 1]
     dtype = working_dtype(A.dtype, b.dtype)
-    (operator,), dtype = as_operators({"B": B}, n, dtype, widths, batched=True)
-    result: LstsqResult = _lstsq(
-        A.astype(dtype), b.astype(dtype), operator, as_tolerance(rcond, "rcond")
-    )
-    return result
+    (operator,), dtype = as_operators({"B": B}, n, dtype, widths, batched=True, data=(A, b))
+    tolerance = as_tolerance(rcond, "rcond")
+    tolerance = None if tolerance is None else tolerance.astype(jnp.finfo(dtype).dtype)
+    return _batched_lstsq(A.astype(dtype), b.astype(dtype), operator, tolerance, origin)
 
 
-@jax.jit
-@full_precision
-def _lstsq(A: Array, b: Array, B: Operator, rcond: Array | None) -> LstsqResult:
-    def single(A: Array, b: Array, B: Operator) -> LstsqResult:
-        if b.ndim == 2:
-            return LstsqResult(*solve(A, b, B, rcond)[:3])
-        x, norms, rank, *_ = solve(A, b[:, None], B, rcond)
-        return LstsqResult(x[:, 0], norms[0], rank)
+@compiled()
+def _batched_lstsq(
+    A: Array, b: Array, B: Operator, rcond: Array | None, origin: Origin | None
+) -> LstsqResult:
+    def single(A: Array, b: Array, B: Operator, origin: Origin | None) -> LstsqResult:
+        basic = solve(b if b.ndim == 2 else b[:, None], Design(A, B, rcond))
+        x, norms = of_minimum_norm(from_origin(basic, origin)).x, basic.residual_norms
+        rank = (~basic.dependent).sum(dtype=jnp.int32)
+        return LstsqResult(x, norms, rank) if b.ndim == 2 else LstsqResult(x[:, 0], norms[0], rank)
 
-    return over_leading_axes(single, [A.shape[:-2], b.shape[:-2], B.batch_shape], A, b, B)
+    shapes = [
+        A.shape[:-2],
+        b.shape[:-2],
+        B.batch_shape,
+        () if origin is None else origin.batch_shape,
+    ]
+    return over_leading_axes(single, shapes, A, b, B, origin)

@@ -1,51 +1,107 @@
-"""Least squares by the cheapest route that is provably accurate."""
+"""min ‖Ax − b‖_B with its derivative, which needs only the factor already computed."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jax_bqr._common.arrays import full_precision, inner
-from jax_bqr._common.batching import in_cache, redo
-from jax_bqr._householder.gram import factor_gram
-from jax_bqr._least_squares.general import Solution, norms_in_B, solve_general
-from jax_bqr._operators.operator import Operator
-from jax_bqr._qr.derivative import sparse_jvp
+from jax_bqr._backend.linear import is_zero
+from jax_bqr._backend.loops import any_member
+from jax_bqr._backend.precision import full_precision
+from jax_bqr._backend.sums import quick_inner
+from jax_bqr._common.arrays import (
+    adjoint,
+    column_norms,
+    nonzero,
+    on_diagonal,
+    power_of_two,
+    safe_sqrt,
+)
+from jax_bqr._common.triangular import euclidean_qr, upper_inverse
+from jax_bqr._least_squares.problem import BasicSolution, Design
+from jax_bqr._least_squares.refinement import checked_squares
+from jax_bqr._least_squares.routes import basic_values
+from jax_bqr._qr.derivative import product_and_tangent
 
 
-def solve(A: Array, b: Array, B: Operator, rcond: Array | None) -> Solution:
+def solve(b: Array, design: Design) -> BasicSolution:
     """For A of shape (n, k) and b of shape (n, r)."""
-    # Where B can cancel, only an explicit Q can be checked.
-    if B.cancels or rcond is not None or not 0 < A.shape[1] <= A.shape[0]:
-        return solve_general(A, b, B, rcond)
-    return _solve_weighted(A, b, B)
+    (n, k), r = design.A.shape, b.shape[1]
+    if n and k:
+        return _basic_solution(b, design)
+    norms = jnp.zeros(r, b.real.dtype)
+    if b.size:
+        b = design.on_kept_rows(b)
+        unit = power_of_two(jnp.abs(b).max(axis=0))
+        norms = unit * safe_sqrt(checked_squares(b / unit, design.B(b / unit), design.B))
+    x, Z, null = jnp.zeros((k, r), b.dtype), jnp.zeros((k, k), b.dtype), jnp.eye(k, dtype=b.dtype)
+    return BasicSolution(x, norms, Z, null, jnp.ones(k, bool), jnp.zeros((), norms.dtype))
 
 
 @jax.custom_jvp
-@full_precision
-def _solve_weighted(A: Array, b: Array, B: Operator) -> Solution:
-    solution, proven = in_cache(_one_pass, A, b, B)
-    return redo(~proven, lambda _, *problem: solve_general(*problem), solution, A, b, B)
-
-
-def _one_pass(A: Array, b: Array, B: Operator) -> tuple[Solution, Array]:
-    """If one Gram pass proves Q = AZ to be B-orthonormal, Q need not be formed."""
-    n, k = A.shape
-    BA = B(A)
-    factor = factor_gram(inner(BA, A), jnp.ones(k, bool), n)
-    Z = factor.Z
-    x = Z @ inner(Z, inner(BA, b))
-    residual = b - A @ x
-    x += Z @ inner(Z, inner(BA, residual))
-    log_volume = jnp.log(factor.R.diagonal().real).sum()
-    solution = Solution(x, norms_in_B(residual, B(residual)), jnp.int32(k), Z, log_volume)
-    return solution, factor.final & jnp.isfinite(x).all() & ~B.has_negative_diagonal()
+def _basic_solution(b: Array, design: Design) -> BasicSolution:
+    return basic_values(b, design)
 
 
 @full_precision
-def _solve_weighted_jvp(primals: Any, tangents: Any) -> Any:
-    return sparse_jvp(solve_general, primals, tangents)
+def _basic_solution_jvp(primals: Any, tangents: Any) -> tuple[BasicSolution, BasicSolution]:
+    """From AᴴB(b − Ax) = 0, (AZ)ᴴB(AZ) = I and A·null = 0, along changes that keep the rank."""
+    (b, design), (db, (dA, dB, _)) = primals, tangents
+    solution = x, norms, Z, null, dependent, _ = _basic_solution(b, design)
+    A, b = design.on_kept_rows(design.A), design.on_kept_rows(b)
+    Q, residual = A @ Z, b - A @ x
+    BQ, dBQ = product_and_tangent(design.B, dB, Q)
+    Br, dBr = product_and_tangent(design.B, dB, residual)
+    direction = residual / nonzero(norms)
+
+    def paired(U: Array, V: Array) -> Array:
+        return (U.conj() * V).real.sum(axis=0)
+
+    along, d_norms = jnp.zeros_like(x), jnp.zeros_like(norms)
+    d_gram, d_null = jnp.zeros_like(Z), jnp.zeros_like(Z)
+    d_volume = jnp.zeros_like(solution.log_volume)
+    if not is_zero(db):
+        db = design.on_kept_rows(db)
+        along += quick_inner(BQ, db)
+        d_norms += paired(Br / nonzero(norms), db)
+    if not is_zero(dA):
+        dA = design.on_kept_rows(dA)
+        C, D = quick_inner(BQ, dA), quick_inner(dA, Br)
+        along += adjoint(Z) @ D - C @ x
+        d_norms -= paired(D, x / nonzero(norms))
+        d_gram += C @ Z + adjoint(C @ Z)
+        d_null -= Z @ (C @ null)
+        d_volume += paired(adjoint(C), Z).sum()
+    if dBQ is not None and dBr is not None:
+        along += quick_inner(Q, dBr)
+        d_norms += paired(direction, dBr) / 2
+        d_gram += quick_inner(Q, dBQ)
+        d_volume += paired(Q, dBQ).sum() / 2
+    d_norms = jnp.where(norms == 0, 0, d_norms)
+    unchanged: Any = np.zeros(dependent.shape, jax.float0)
+    return solution, BasicSolution(Z @ along, d_norms, Z @ d_gram / -2, d_null, unchanged, d_volume)
 
 
-_solve_weighted.defjvp(_solve_weighted_jvp, symbolic_zeros=True)
+_basic_solution.defjvp(_basic_solution_jvp, symbolic_zeros=True)
+
+
+def of_minimum_norm(solution: BasicSolution) -> BasicSolution:
+    """x and Z less their parts in the null space. ZZᴴ is then the pseudoinverse of AᴴBA."""
+    null, dependent = solution.null, solution.dependent
+    if not dependent.size:
+        return solution
+
+    def projected(x: Array, Z: Array) -> tuple[Array, Array]:
+        N = null / nonzero(column_norms(lax.stop_gradient(null)))
+        # The extra rows stand in for the independent columns, so that R is never singular.
+        Q, R = euclidean_qr(jnp.concatenate([N, on_diagonal(N) & ~dependent]))
+        multiples = upper_inverse(R) @ adjoint(Q[: len(N)])
+        # Subtracting multiples of N itself leaves Ax unchanged whatever the columns' scales.
+        return x - N @ (multiples @ x), Z - N @ (multiples @ Z)
+
+    x, Z = lax.cond(
+        any_member(dependent.any()), projected, lambda *both: both, solution.x, solution.Z
+    )
+    return solution._replace(x=x, Z=Z)

@@ -1,1 +1,1 @@
-"""Every form of B as one pytree, and the structured covariances."""
+"""Every form of B as one pytree."""

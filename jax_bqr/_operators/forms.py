@@ -1,8 +1,8 @@
 """The one place that asks which form an operator was given in."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,17 @@ import numpy as np
 from jax import Array
 from jax.experimental import sparse
 
-from jax_bqr._common.checks import as_array, working_dtype
+from jax_bqr._backend import sharding
+from jax_bqr._common.checks import Data, as_array, working_dtype
+from jax_bqr._common.host import as_host_numbers
+from jax_bqr._operators.host_operator import HostOperator
 from jax_bqr._operators.operator import Dense, Diagonal, Identity, Operator
 from jax_bqr._operators.sparse import from_triplets
 from jax_bqr._operators.traced import Matmat, Matvec, from_jaxpr
 
 FORMS = (
     "None, weights of shape (n,), a matrix of shape (n, n), a function v -> Bv, a BlockMatvec, "
-    "a BCOO, BCSR or SciPy sparse matrix, or a Lineax operator"
+    "a BCOO, BCSR or SciPy sparse matrix, a SciPy LinearOperator, or a Lineax operator"
 )
 
 
@@ -43,28 +46,57 @@ class BlockMatvec:
         return wrapper
 
 
+class _Sparse(Protocol):
+    def tocoo(self) -> Any: ...
+
+
+class _Lineax(Protocol):
+    def mv(self, vector: Any) -> Any: ...
+
+
+OperatorLike: TypeAlias = (
+    Data
+    | Callable[[Array], Array]
+    | BlockMatvec
+    | sparse.BCOO
+    | sparse.BCSR
+    | _Sparse
+    | _Lineax
+    | None
+)
+
+
 def as_operators(
-    forms: dict[str, Any], n: int, dtype: Any, widths: Sequence[int] = (), batched: bool = False
+    forms: dict[str, OperatorLike],
+    n: int,
+    dtype: Any,
+    widths: Sequence[int] = (),
+    batched: bool = False,
+    data: Any = (),
 ) -> tuple[list[Operator], np.dtype[Any]]:
     """Operators on vectors of length n, and the type that they and data of `dtype` share.
 
     `forms` maps the names used in messages to what the user passed. `widths` are the block
-    widths worth tracing a `BlockMatvec` at. A stack of matrices is allowed if `batched`.
+    widths worth tracing a `BlockMatvec` at. A stack of matrices is allowed if `batched`. `data`
+    holds the arrays from which the vectors will be made.
     """
     parsed = {name: _parse(form, name, n, batched) for name, form in forms.items()}
     stored = [form for form in parsed.values() if isinstance(form, Operator)]
-    dtype = working_dtype(dtype, *(leaf.dtype for leaf in jax.tree.leaves(stored)))
+    typed = [*jax.tree.leaves(stored), *(form for form in stored if isinstance(form, HostOperator))]
+    dtype = working_dtype(dtype, *(part.dtype for part in typed))
+    axes = sharding.varying_axes((stored, data))
     while True:  # ends, since each round widens the type
-        traced = {name: _trace(form, name, n, dtype, widths) for name, form in parsed.items()}
-        common = working_dtype(dtype, *(result for _, result in traced.values()))
-        if common == dtype:
+        traced = {name: _trace(form, name, n, dtype, axes, widths) for name, form in parsed.items()}
+        results = [result for _, result in traced.values()]
+        common = working_dtype(dtype, *(result.dtype for result in results))
+        if common == dtype and axes >= sharding.varying_axes(results):
             break
-        dtype = common
+        dtype, axes = common, axes | sharding.varying_axes(results)
     for name, (_, result) in traced.items():
-        if result != dtype:
+        if result.dtype != dtype:
             raise TypeError(
-                f"{name} returns {result} for {dtype} input, which loses accuracy. Return "
-                f"{dtype}, or pass data of type {result}."
+                f"{name} returns {result.dtype} for {dtype} input, which loses accuracy. Return "
+                f"{dtype}, or pass data of type {result.dtype}."
             )
     return [_promote(operator, dtype) for operator, _ in traced.values()], dtype
 
@@ -81,7 +113,14 @@ def _parse(form: Any, name: str, n: int, batched: bool) -> Any:
     if hasattr(form, "tocoo"):
         _check_square(form.shape, name, n)
         entries = form.tocoo()
-        return from_triplets(entries.data, entries.row, entries.col, n)
+        return from_triplets(as_host_numbers(entries.data, name), entries.row, entries.col, n)
+    if hasattr(form, "matmat"):
+        _check_square(form.shape, name, n)
+        return HostOperator(form)
+    if hasattr(form, "solve") and hasattr(form, "perm_r"):
+        raise TypeError(
+            f"{name} is an LU factorization. Pass LinearOperator(lu.shape, lu.solve, matmat=lu.solve)."
+        )
     if hasattr(form, "mv") and hasattr(form, "in_structure"):
         return _from_lineax(form, name, n)
     if hasattr(form, "solve") and hasattr(form, "logdet"):
@@ -137,24 +176,30 @@ def _from_lineax(operator: Any, name: str, n: int) -> Callable[[Array], Array]:
     return multiply
 
 
-def _trace(form: Any, name: str, n: int, dtype: Any, widths: Sequence[int]) -> tuple[Operator, Any]:
-    """The operator, and the type of its product with a vector of `dtype`."""
+def _trace(
+    form: Any, name: str, n: int, dtype: Any, axes: frozenset[Hashable], widths: Sequence[int]
+) -> tuple[Operator, jax.ShapeDtypeStruct]:
+    """The operator, and the type of its product with a vector of `dtype` that varies on `axes`."""
     if isinstance(form, Operator):
-        return form, dtype
+        return form, jax.ShapeDtypeStruct((n,), dtype)
     if not isinstance(form, BlockMatvec):
-        return _trace_function(form, name, (n,), dtype)
+        return _trace_function(form, name, (n,), dtype, axes)
     widths = tuple(sorted({1, *filter(None, widths)}))
-    traces = [_trace_function(form.function, name, (n, width), dtype) for width in widths]
+    traces = [_trace_function(form.function, name, (n, width), dtype, axes) for width in widths]
     return Matmat(tuple(trace for trace, _ in traces), widths), traces[0][1]
 
 
 def _trace_function(
-    function: Callable[[Array], Any], name: str, shape: tuple[int, ...], dtype: Any
-) -> tuple[Matvec, Any]:
+    function: Callable[[Array], Any],
+    name: str,
+    shape: tuple[int, ...],
+    dtype: Any,
+    axes: frozenset[Hashable],
+) -> tuple[Matvec, jax.ShapeDtypeStruct]:
     try:
         # JAX caches traces by function, and would reuse stale values: hence a fresh lambda.
         trace = jax.make_jaxpr(lambda v: function(v), return_shape=True)
-        closed, result = trace(jax.ShapeDtypeStruct(shape, dtype))
+        closed, result = trace(sharding.varying_type(shape, dtype, axes))
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             f"{name} cannot be traced. Write it with jax.numpy, without NumPy calls or Python "
@@ -169,7 +214,13 @@ def _trace_function(
     if getattr(result, "shape", None) != shape:
         found = getattr(result, "shape", type(result).__name__)
         raise ValueError(f"{name} must return one array of its input's shape {shape}; got {found}.")
-    return from_jaxpr(closed), result.dtype
+    if any(isinstance(constant, jax.Ref) for constant in closed.consts):
+        raise TypeError(
+            f"{name} closes over a jax.Ref, which could change between its products. Read the "
+            "Ref first, as value = ref[...], and close over the value."
+        )
+    varying = closed.out_avals[0].manual_axis_type.varying  # type: ignore[attr-defined]
+    return from_jaxpr(closed), sharding.varying_type(shape, result.dtype, varying)
 
 
 def _promote(operator: Operator, dtype: np.dtype[Any]) -> Operator:

@@ -1,23 +1,21 @@
 """The pytree that stands for B, and its dense kinds."""
 
 import abc
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import ClassVar
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bqr._common import sharding
+from jax_bqr._backend import sharding, sums
+from jax_bqr._common import tolerances
 from jax_bqr._common.arrays import abs2, nonzero, scrambled
 
 
 class Operator(abc.ABC):
     """A linear map on vectors of length n. Every array that it depends on is a leaf."""
-
-    # Whether xᴴBx can cancel, so that rounding errors may swamp it.
-    cancels: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _multiply(self, V: Array) -> Array: ...
@@ -35,25 +33,77 @@ class Operator(abc.ABC):
         """The operator with `function` applied to its stored entries, if it has any."""
         return self
 
-    def known_row_scales(self, like: Array) -> Array:
-        """√diag(B) if it costs nothing, else ones."""
-        return jnp.ones(len(like), like.real.dtype)
+    @property
+    def is_diagonal(self) -> bool:
+        """If not, xᴴBx can cancel, so that rounding errors may swamp it."""
+        return False
 
-    def has_negative_diagonal(self) -> Array:
-        """Whether stored entries show, without a product, that B is indefinite."""
-        return jnp.array(False)
+    def diagonal(self, like: Array) -> Array:
+        """The entries of a diagonal B, for vectors with the rows of `like`."""
+        raise NotImplementedError
+
+    def has_invalid_weights(self, like: Array) -> Any:
+        """Whether B is diagonal, and has an entry that is negative or not real."""
+        if not self.is_diagonal:
+            return False
+        return self.total((~is_weight(self.diagonal(like))).any().astype(jnp.int32)) > 0
 
     def row_sizes(self, like: Array) -> Array:
         """An estimate of diag(B), erring high, that is exact for a diagonal B."""
-        probe = scrambled(like, 2)
-        return estimate_row_sizes(probe, self(probe))
+        if self.is_diagonal:
+            return jnp.abs(self.diagonal(like))
+        probe = self.scrambled(like, 2)
+        return (jnp.abs(self(probe)) / jnp.abs(probe).max(axis=1, keepdims=True)).max(axis=1)
 
     def cancellation(self, X: Array, norms: Array) -> Array:
         """How far rounding errors in X's columns, of B norms `norms`, exceed u·norms."""
-        if not self.cancels:
+        if self.is_diagonal:
             return jnp.ones_like(norms)
         weighted = jnp.sqrt(self.row_sizes(X))[:, None] * X / nonzero(norms)
-        return jnp.sqrt(jnp.maximum(abs2(weighted).sum(axis=0), 1))
+        return jnp.sqrt(jnp.maximum(self.total(abs2(weighted).sum(axis=0)), 1))
+
+    @property
+    def collective_axes(self) -> frozenset[Hashable]:
+        """The named axes over which a product communicates."""
+        return frozenset()
+
+    @property
+    def communicates(self) -> bool:
+        """Whether members of a batch must take their products together."""
+        return bool(self.collective_axes - set(jax.sharding.get_abstract_mesh().manual_axes))
+
+    # All that looks beyond a device's own rows goes through `row_axis`.
+
+    @property
+    def row_axis(self) -> Any:
+        """The axis of `shard_map` over which the rows are split, or None."""
+        return None
+
+    def total(self, partial: Array) -> Array:
+        return partial if self.row_axis is None else lax.psum(partial, self.row_axis)  # type: ignore[no-any-return]
+
+    def largest(self, partial: Array) -> Array:
+        return partial if self.row_axis is None else lax.pmax(partial, self.row_axis)  # type: ignore[no-any-return]
+
+    def inner(self, X: Array, Y: Array) -> Array:
+        """The Euclidean XᴴY, over all rows."""
+        return self.total(sums.inner(X, Y))
+
+    def row_count(self, like: Array) -> int:
+        return len(like) * (1 if self.row_axis is None else int(lax.axis_size(self.row_axis)))
+
+    def scrambled(self, like: Array, columns: int, stream: int = 0) -> Array:
+        if self.row_axis is None:
+            return scrambled(like, columns, stream)
+        first_row = lax.axis_index(self.row_axis).astype(jnp.uint32) * len(like)
+        return scrambled(like, columns, stream, first_row)
+
+
+def is_weight(entries: Array) -> Array:
+    """Real and non-negative. NaN passes, to be reported as not finite."""
+    if not jnp.iscomplexobj(entries):
+        return ~(entries < 0)
+    return ~(jnp.abs(entries.imag) > tolerances.asymmetry(entries.dtype) * entries.real)
 
 
 def estimate_row_sizes(V: Array, BV: Array) -> Array:
@@ -66,17 +116,21 @@ def estimate_row_sizes(V: Array, BV: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Identity(Operator):
-    cancels: ClassVar[bool] = False
-
     def _multiply(self, V: Array) -> Array:
         return V
+
+    @property
+    def is_diagonal(self) -> bool:
+        return True
+
+    def diagonal(self, like: Array) -> Array:
+        return sharding.rows_like(jnp.ones(len(like), like.real.dtype), like)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Diagonal(Operator):
     weights: Array
-    cancels: ClassVar[bool] = False
 
     def _multiply(self, V: Array) -> Array:
         return scale_rows(sharding.rows_like(self.weights, V), V)
@@ -84,11 +138,12 @@ class Diagonal(Operator):
     def map_entries(self, function: Callable[[Array], Array]) -> Operator:
         return Diagonal(function(self.weights))
 
-    def has_negative_diagonal(self) -> Array:
-        return (self.weights.real < 0).any()
+    @property
+    def is_diagonal(self) -> bool:
+        return True
 
-    def known_row_scales(self, like: Array) -> Array:
-        return jnp.sqrt(jnp.abs(self.weights))
+    def diagonal(self, like: Array) -> Array:
+        return sharding.rows_like(self.weights, like)
 
 
 @jax.tree_util.register_dataclass
@@ -108,6 +163,37 @@ class Dense(Operator):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.matrix.shape[:-2]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class RowShard(Operator):
+    """Inside `shard_map`: `local` maps this device's rows of v to its rows of Bv."""
+
+    local: Operator
+    axis_name: Any = field(metadata={"static": True})
+
+    def _multiply(self, V: Array) -> Array:
+        return self.local(V)
+
+    @property
+    def row_axis(self) -> Any:
+        return self.axis_name
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.local.is_diagonal
+
+    def diagonal(self, like: Array) -> Array:
+        return self.local.diagonal(like)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.local.batch_shape
+
+    @property
+    def collective_axes(self) -> frozenset[Hashable]:
+        return self.local.collective_axes
 
 
 def scale_rows(factors: Array, V: Array) -> Array:

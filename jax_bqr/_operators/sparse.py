@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bqr._common import sharding
+from jax_bqr._backend import sharding
 from jax_bqr._operators.operator import Operator, scale_rows
 
 # `PaddedRows` is unrolled over the longest row, and works on its padding too.
@@ -21,7 +21,10 @@ _MOST_PADDING = 3
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Coordinates(Operator):
-    """A sparse matrix as triplets. Duplicates add up; indices out of range are padding."""
+    """A sparse matrix as triplets. Duplicates add up; indices out of range are padding.
+
+    As in BCOO, a negative index counts from the end.
+    """
 
     values: Array
     rows: Array
@@ -30,7 +33,8 @@ class Coordinates(Operator):
     def _multiply(self, V: Array) -> Array:
         V = sharding.place(V, sharding.replicated(V, V.ndim))
         terms = scale_rows(self.values, V.at[self.columns].get(mode="fill", fill_value=0))
-        return jnp.zeros_like(V).at[self.rows].add(terms, mode="drop")
+        zeros = sharding.vary(jnp.zeros_like(V), sharding.varying_axes(terms))
+        return zeros.at[self.rows].add(terms, mode="drop")
 
     def map_entries(self, function: Callable[[Array], Array]) -> Operator:
         return Coordinates(function(self.values), self.rows, self.columns)
@@ -59,7 +63,9 @@ class PaddedRows(Operator):
 def from_triplets(values: Any, rows: Any, columns: Any, n: int) -> Operator:
     """`PaddedRows` if the pattern is known while tracing and has short, even rows."""
     if not isinstance(rows, jax.core.Tracer):
-        rows, columns = np.asarray(rows), np.asarray(columns)
+        rows, columns = (np.asarray(index).astype(np.int64) for index in (rows, columns))
+        rows, columns = (np.where(index < 0, index + n, index) for index in (rows, columns))
+        rows, columns = (np.where(index < 0, n, index) for index in (rows, columns))
         (entries,) = np.nonzero((rows < n) & (columns < n))
         entries = entries[np.argsort(rows[entries], kind="stable")]
         lengths = np.bincount(rows[entries], minlength=n)

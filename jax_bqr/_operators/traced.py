@@ -1,44 +1,61 @@
-"""A matvec closure as a pytree: a program that compares by structure, and its operands."""
+"""A matvec closure as a pytree: a program, and the arrays that it closed over."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jax_bqr._backend import sharding
+from jax_bqr._common import tolerances
 from jax_bqr._common.arrays import pad_columns
+from jax_bqr._operators.elementwise import is_elementwise
 from jax_bqr._operators.operator import Operator
+from jax_bqr._operators.program import Program, compiled, has_rules, sealed
 
 
-@dataclass(frozen=True)
-class Program:
-    """A jaxpr from operands and a vector to a vector. Equal programs share compiled code."""
-
-    jaxpr: core.Jaxpr = field(compare=False, repr=False)
-    structure: Hashable = field(repr=False)
+class _Traced(Operator):
+    def diagonal(self, like: Array) -> Array:
+        weights = self(
+            jnp.ones_like(like, shape=like.shape[:1], out_sharding=sharding.by_rows(like, 1))
+        )
+        # Weights that a function computes may be negative by a rounding error.
+        slack = tolerances.rounded_weight(like.dtype) * self.largest(weights.real.max())
+        return jnp.where((weights.real < 0) & (weights.real >= -slack), 0, weights)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Matvec(Operator):
+class Matvec(_Traced):
     operands: tuple[Array, ...]
-    program: Program = field(metadata={"static": True})
+    program: Program
+    elementwise: bool = field(default=False, metadata={"static": True})
 
     def run(self, argument: Array) -> Array:
-        result: Array = _evaluate(self.program.jaxpr, *self.operands, argument)[0]
+        axes = self.program.jaxpr.invars[-1].aval.manual_axis_type.varying  # type: ignore[attr-defined]
+        result: Array = self.program(*self.operands, sharding.vary(argument, axes))[0]
         return result
 
     def _multiply(self, V: Array) -> Array:
         return self.run(V) if V.ndim == 1 else jax.vmap(self.run, 1, 1)(V)
 
+    @property
+    def is_diagonal(self) -> bool:
+        return self.elementwise
+
+    @property
+    def collective_axes(self) -> frozenset[Hashable]:
+        effects: Any = self.program.jaxpr.effects
+        return frozenset(effect.name for effect in effects if _names_an_axis(effect))
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Matmat(Operator):
+class Matmat(_Traced):
     """A function of a block, traced at a few widths. Other widths are padded or split."""
 
     traces: tuple[Matvec, ...]
@@ -54,50 +71,103 @@ class Matmat(Operator):
         width = min(width for width in self.widths if width >= k)
         return self.traces[self.widths.index(width)].run(pad_columns(V, width))[:, :k]
 
+    @property
+    def is_diagonal(self) -> bool:
+        return all(trace.is_diagonal for trace in self.traces)
+
+    @property
+    def collective_axes(self) -> frozenset[Hashable]:
+        return self.traces[0].collective_axes
+
 
 def from_jaxpr(closed: Any) -> Matvec:
     """Make an operand of everything that a traced function of one vector closes over.
 
-    Tracers of any dtype, arrays and Python floats all become operands. Work that does not
-    involve the vector is done here, once, unless its result is larger than its inputs and
-    the vector: that could be B itself.
+    Tracers of any dtype, arrays and Python floats all become operands, so that a function with
+    new values in it is still the same program.
     """
+    (vector,) = closed.jaxpr.invars
     jaxpr = closed.jaxpr
-    (vector,) = jaxpr.invars
+    equations = sealed(jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, vector])).eqns
     known = dict(zip(jaxpr.constvars, map(_as_operand, closed.consts), strict=True))
 
     def lift(atom: Any) -> Any:
         if not isinstance(atom, core.Literal):
             return atom
         aval: Any = atom.aval
-        if not aval.shape and not jnp.issubdtype(aval.dtype, jnp.inexact):
-            return atom  # an index, which the compiler does better to know
+        if not aval.shape and not (jnp.issubdtype(aval.dtype, jnp.inexact) and atom.val != 0):
+            return atom  # an index or a zero, which the compiler does better to know
         variable = core.Var(aval)
         known[variable] = jnp.asarray(atom.val, aval.dtype)
         return variable
 
-    setup, body, fixed = [], [], set(known)
-    for equation in jaxpr.eqns:
-        limit = max(_size(atom) for atom in [vector, *equation.invars])
-        if (
-            not equation.effects
-            and all(isinstance(atom, core.Literal) or atom in fixed for atom in equation.invars)
-            and all(_size(variable) <= limit for variable in equation.outvars)
-        ):
-            setup.append(equation)
-            fixed.update(equation.outvars)
-        else:
-            body.append(equation.replace(invars=[lift(atom) for atom in equation.invars]))
+    equations = [eq.replace(invars=[lift(atom) for atom in eq.invars]) for eq in equations]
+    setup, body = _split_off_setup(equations, set(known), _size(vector))
+    ready = {*known, *(variable for equation in setup for variable in equation.outvars)}
+    inputs = [v for v in _variables([*_inputs_of(body), *jaxpr.outvars]) if v in ready]
 
-    used = [atom for equation in body for atom in equation.invars] + list(jaxpr.outvars)
-    variables = dict.fromkeys(atom for atom in used if not isinstance(atom, core.Literal))
-    inputs = [variable for variable in variables if variable in fixed or variable in known]
-    prepare = jaxpr.replace(
-        constvars=[], invars=list(known), outvars=inputs, eqns=setup, effects=core.no_effects
-    )
-    multiply = jaxpr.replace(constvars=[], invars=[*inputs, vector], eqns=body)
-    operands = tuple(map(_as_operand, _evaluate(prepare, *known.values())))
-    return Matvec(operands, Program(multiply, _structure(multiply)))
+    def program(equations: list[Any], invars: list[Any], outvars: Any) -> Program:
+        effects = {effect for eq in equations for effect in eq.effects} & set(jaxpr.effects)
+        return Program.of(
+            jaxpr.replace(
+                constvars=[], invars=invars, outvars=outvars, eqns=equations, effects=effects
+            )
+        )
+
+    if setup:
+        sources = [v for v in _variables(_inputs_of(setup)) if v in known]
+        results = [v for v in inputs if v not in known]
+        values = _run(program(setup, sources, results), *(known[v] for v in sources))
+        known.update(zip(results, values, strict=True))
+    multiply = program(body, [*inputs, vector], jaxpr.outvars)
+    return Matvec(tuple(known[v] for v in inputs), multiply, is_elementwise(multiply.jaxpr))
+
+
+def _split_off_setup(equations: list[Any], fixed: set[Any], n: int) -> tuple[list[Any], list[Any]]:
+    """The work that is done once, since it does not involve the vector, and the rest.
+
+    A result larger than its inputs and the vector could be B itself, so it stays in the matvec,
+    unless a custom derivative needs it: a matvec without those is cheaper to cache.
+    """
+    constant, candidates = set(fixed), []
+    for equation in equations:
+        pure = all(map(_names_an_axis, equation.effects))
+        if pure and constant.issuperset(_variables(equation.invars)):
+            candidates.append(equation)
+            constant.update(equation.outvars)
+    needed: set[Any] = set()
+    for equation in reversed(candidates):
+        if has_rules(equation) or equation.effects or needed.intersection(equation.outvars):
+            needed.update(_variables(equation.invars), equation.outvars)
+
+    setup, body, ready = [], [], set(fixed)
+    for equation in equations:
+        limit = max([n, *map(_size, equation.invars)])
+        small = not equation.effects and all(_size(v) <= limit for v in equation.outvars)
+        wanted = small or needed.intersection(equation.outvars)
+        if wanted and ready.issuperset(_variables(equation.invars)):
+            setup.append(equation)
+            ready.update(equation.outvars)
+        else:
+            body.append(equation)
+    return setup, body
+
+
+@compiled()
+def _run(program: Program, *args: Array) -> Any:
+    return program(*args)
+
+
+def _names_an_axis(effect: Any) -> bool:
+    return type(effect).__name__ == "NamedAxisEffect"
+
+
+def _inputs_of(equations: list[Any]) -> list[Any]:
+    return [atom for equation in equations for atom in equation.invars]
+
+
+def _variables(atoms: Any) -> list[Any]:
+    return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, core.Literal)))
 
 
 def _as_operand(value: Any) -> Any:
@@ -105,47 +175,4 @@ def _as_operand(value: Any) -> Any:
 
 
 def _size(atom: Any) -> int:
-    return int(np.prod(atom.aval.shape))
-
-
-def _evaluate(jaxpr: core.Jaxpr, *args: Array) -> Any:
-    return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))(*args)
-
-
-def _structure(value: Any) -> Hashable:
-    """A key that is equal only for jaxprs, or their parameters, that compute the same."""
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        # A nested jit keeps its own constants. The Program holds them, so ids stay unique.
-        constants = tuple(id(constant) for constant in getattr(value, "consts", ()))
-        return constants, _equations_structure(getattr(value, "jaxpr", value))
-    if isinstance(value, tuple | list):
-        return tuple(map(_structure, value))
-    try:
-        hash(value)
-    except TypeError:
-        return id(value)
-    key: Hashable = value
-    return key
-
-
-def _equations_structure(jaxpr: Any) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def describe(atoms: Any) -> Hashable:
-        return tuple(
-            (atom.aval, np.asarray(atom.val).tobytes())
-            if isinstance(atom, core.Literal)
-            else (atom.aval, numbers.setdefault(atom, len(numbers)))
-            for atom in atoms
-        )
-
-    inputs = describe([*jaxpr.constvars, *jaxpr.invars])
-    equations = tuple(
-        (
-            equation.primitive,
-            describe([*equation.invars, *equation.outvars]),
-            _structure(sorted(equation.params.items())),
-        )
-        for equation in jaxpr.eqns
-    )
-    return inputs, equations, describe(jaxpr.outvars)
+    return int(math.prod(getattr(atom.aval, "shape", ())))

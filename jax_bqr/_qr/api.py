@@ -1,66 +1,59 @@
 """`qr` and `initial_basis`: input checks and batching over leading axes."""
 
-import functools
-from typing import Any, Literal, NamedTuple, overload
+from collections.abc import Hashable
+from typing import Any, Literal, overload
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jax_bqr._common.arrays import full_precision, nan_unless
-from jax_bqr._common.batching import over_leading_axes
-from jax_bqr._common.checks import as_count, as_flag, as_matrices
+from jax_bqr._backend import sharding
+from jax_bqr._backend.batching import over_leading_axes
+from jax_bqr._backend.precision import full_precision
+from jax_bqr._common.arrays import nan_unless
+from jax_bqr._common.checks import Data, as_count, as_flag, as_matrices
 from jax_bqr._common.faults import Fault
+from jax_bqr._common.labels import check_aligned
 from jax_bqr._householder.basis import build_basis, leading_block_basis, with_derivative
 from jax_bqr._householder.blocked import panel_width
-from jax_bqr._operators.forms import as_operators
-from jax_bqr._operators.operator import Operator
-from jax_bqr._qr.core import factor
+from jax_bqr._operators.forms import OperatorLike, as_operators
+from jax_bqr._operators.operator import Operator, RowShard
+from jax_bqr._operators.program import compiled
+from jax_bqr._qr.factorization import PivotedQRResult, differentiable_qr
 from jax_bqr._qr.methods import Blocked, Householder, Method, as_method
-
-
-class QRResult(NamedTuple):
-    """X = QR, with QᴴBQ = I."""
-
-    Q: Array
-    R: Array
-
-
-class PivotedQRResult(NamedTuple):
-    """X[:, P] = QR, with QᴴBQ = I."""
-
-    Q: Array
-    R: Array
-    P: Array
+from jax_bqr._qr.routes import QRResult
 
 
 @overload
 def qr(
-    X: Any,
-    B: Any = None,
+    X: Data,
+    B: OperatorLike = None,
     *,
     method: str | Householder = "auto",
-    basis: Any = None,
+    basis: Data | None = None,
     pivoting: Literal[False] = False,
+    axis_name: Hashable | None = None,
 ) -> QRResult: ...
 @overload
 def qr(
-    X: Any,
-    B: Any = None,
+    X: Data,
+    B: OperatorLike = None,
     *,
     method: str | Householder = "auto",
-    basis: Any = None,
+    basis: Data | None = None,
     pivoting: Literal[True],
+    axis_name: Hashable | None = None,
 ) -> PivotedQRResult: ...
 @full_precision
 def qr(
-    X: Any,
-    B: Any = None,
+    X: Data,
+    B: OperatorLike = None,
     *,
     method: str | Householder = "auto",
-    basis: Any = None,
+    basis: Data | None = None,
     pivoting: bool = False,
+    axis_name: Hashable | None = None,
 ) -> QRResult | PivotedQRResult:
     """Thin QR factorization in the inner product of B: X = QR with QᴴBQ = I.
 
@@ -71,10 +64,12 @@ def qr(
             `BlockMatvec`; a BCOO, BCSR or SciPy sparse matrix; a Lineax operator.
         method: `"auto"`, `"right"`, `"left"`, `"blocked"`, or a `RightLooking`, `LeftLooking`
             or `Blocked` object. `"auto"` uses Gram passes where they prove their result, and
-            `"left"` elsewhere.
+            Householder elsewhere.
         basis: Shape (..., n, m) or wider, from `initial_basis`. The targets of the
             reflections, so `"auto"` reads it only when it needs Householder.
         pivoting: Order the columns so that the diagonal of R does not increase.
+        axis_name: Inside `shard_map`, the mesh axis, or tuple of them, over which the rows are
+            split. X, Q and the vectors that B sees then hold this device's rows.
 
     Returns:
         Q (..., n, m) and the upper triangular R (..., m, k), with a real non-negative
@@ -82,22 +77,30 @@ def qr(
         in their batch member; `diagnose` names the cause.
     """
     chosen, pivoting = as_method(method), as_flag(pivoting, "pivoting")
+    check_aligned(X=X, B=B, basis=basis)
     X = as_matrices(X, "X")
     n, k = X.shape[-2:]
-    m = min(n, k)
+    row_axes = _as_row_axes(axis_name)
+    X = sharding.vary(X, frozenset(row_axes))
+    m = min(n * (lax.axis_size(row_axes) if row_axes else 1), k)
     widths = [m, panel_width(m, chosen.block_size)] if isinstance(chosen, Blocked) else [m]
-    (operator,), dtype = as_operators({"B": B}, n, X.dtype, widths, batched=True)
-    seed = _as_seed(basis, n, m, dtype)
-    result: QRResult | PivotedQRResult = _qr(X.astype(dtype), operator, seed, chosen, pivoting)
-    return result
+    (operator,), dtype = as_operators({"B": B}, n, X.dtype, widths, batched=True, data=X)
+    if split := (operator.collective_axes & sharding.varying_axes(X)) - set(row_axes):
+        raise ValueError(
+            f"B communicates over the mesh axis {min(split, key=str)!r}, along which X differs "
+            "between devices. If X holds this device's rows, pass that axis as axis_name."
+        )
+    operator = RowShard(operator, row_axes) if row_axes else operator
+    return _batched_qr(X.astype(dtype), operator, _as_seed(basis, n, m, dtype), chosen, pivoting)
 
 
-@functools.partial(jax.jit, static_argnames=("method", "pivoting"))
-@full_precision
-def _qr(X: Array, B: Operator, seed: Array | None, method: Method, pivoting: bool) -> Any:
+@compiled(3, 4)
+def _batched_qr(
+    X: Array, B: Operator, seed: Array | None, method: Method, pivoting: bool
+) -> QRResult | PivotedQRResult:
     def single(X: Array, B: Operator, seed: Array | None) -> QRResult | PivotedQRResult:
         if X.size:
-            Q, R, P, _ = factor(method, "norm" if pivoting else "none", X, B, seed, None)
+            Q, R, P = differentiable_qr(method, pivoting, X, B, seed)
         else:
             Q, R, P = X[:, :0], X[:0], jnp.arange(X.shape[1], dtype=jnp.int32)
         return PivotedQRResult(Q, R, P) if pivoting else QRResult(Q, R)
@@ -106,10 +109,21 @@ def _qr(X: Array, B: Operator, seed: Array | None, method: Method, pivoting: boo
     return over_leading_axes(single, shapes, X, B, seed)
 
 
+def _as_row_axes(axis_name: Any) -> tuple[Hashable, ...]:
+    names = () if axis_name is None else axis_name if type(axis_name) is tuple else (axis_name,)
+    available = jax.sharding.get_abstract_mesh().manual_axes
+    if not all(name in available for name in names):
+        raise ValueError(
+            f"axis_name must name axes of an enclosing jax.shard_map, here {list(available)}; got "
+            f"{axis_name!r}. Outside shard_map, pass the sharded X without axis_name."
+        )
+    return names
+
+
 def _as_seed(basis: Any, n: int, k: int, dtype: DTypeLike) -> Array | None:
     if basis is None:
         return None
-    U = as_matrices(basis, "basis")
+    U = as_matrices(basis, "basis", check_rounding=False)
     if U.shape[-2] != n or U.shape[-1] < k:
         raise ValueError(
             f"basis must have {n} rows and at least {k} columns; got shape {U.shape}. "
@@ -122,7 +136,7 @@ def _as_seed(basis: Any, n: int, k: int, dtype: DTypeLike) -> Array | None:
 
 @full_precision
 def initial_basis(
-    B: Any,
+    B: OperatorLike,
     n: int,
     k: int,
     *,
@@ -150,12 +164,10 @@ def initial_basis(
         raise ValueError(f'method must be "random" or "cholesky"; got {method!r}.')
     start = jnp.dtype(int if dtype is None else dtype)  # an integer type defers to B's
     (operator,), dtype = as_operators({"B": B}, n, start, [k], batched=True)
-    U: Array = _initial_basis(operator, jnp.zeros(n, dtype), k, method)
-    return U
+    return _initial_basis(operator, jnp.zeros(n, dtype), k, method)
 
 
-@functools.partial(jax.jit, static_argnames=("k", "method"))
-@full_precision
+@compiled(2, 3)
 def _initial_basis(B: Operator, like: Array, k: int, method: str) -> Array:
     def single(B: Operator) -> Array:
         if k == 0:

@@ -1,42 +1,42 @@
 """The derivative of X = QR, written from the outputs so that one rule serves every method.
 
-The pushforward is linear in (dX, dB) and free of loops. JAX transposes it, product by product,
-into the pullback X̄ = (Q̄ + BQ·K)R⁻ᴴ.
+A column of X that depends on earlier ones has an arbitrary column of Q, which is held fixed. Its
+column of dR is then full, not triangular, which keeps d(RᴴR) exact.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
-from jax_bqr._common.arrays import adjoint, hermitian_part, inner
+from jax_bqr._backend import sharding
+from jax_bqr._backend.linear import sparse_jvp, with_adjoint
+from jax_bqr._backend.loops import update_if
+from jax_bqr._backend.products import tall_product
+from jax_bqr._backend.sums import quick_inner
+from jax_bqr._common.arrays import adjoint, on_diagonal, upper_triangle
 from jax_bqr._common.triangular import upper_half, upper_inverse
 from jax_bqr._operators.operator import Operator
+from jax_bqr._operators.program import compiled
+from jax_bqr._qr.routes import QRResult
 
 
-def is_zero(tangent: object) -> bool:
-    return isinstance(tangent, SymbolicZero) or getattr(tangent, "dtype", None) == jax.float0
+class Point(NamedTuple):
+    """The factorization at which the derivative is taken."""
+
+    Q: Array
+    R: Array
+    Z: Array  # (k, m): the inverse of R on the independent columns, and zero elsewhere
+    dependent: Array
+    B: Operator
 
 
-def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """`jax.jvp` that never makes a zero tangent, which for a dense B would be n×n.
+class Change(NamedTuple):
+    """dX and (dB)Q, or their cotangents. None stands for an input that is not perturbed."""
 
-    The tangent of the result is None if no argument is perturbed.
-    """
-    leaves, structure = jax.tree.flatten(primals)
-    moving = {i: leaf for i, leaf in enumerate(jax.tree.leaves(tangents)) if not is_zero(leaf)}
-    if not moving:
-        return function(*primals), None
-
-    def of_moving(values: dict[int, Array]) -> Any:
-        merged = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return function(*jax.tree.unflatten(structure, merged))
-
-    value, tangent = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
-    return value, tangent
+    X: Any
+    BQ: Any
 
 
 def product_and_tangent(B: Operator, dB: Operator, V: Array) -> tuple[Array, Array | None]:
@@ -44,26 +44,57 @@ def product_and_tangent(B: Operator, dB: Operator, V: Array) -> tuple[Array, Arr
     return sparse_jvp(lambda B: B(V), (B,), (dB,))
 
 
-def pushforward(
-    Q: Array, R: Array, independent: Array, B: Operator, dX: Array | None, dB: Operator
-) -> tuple[Array, Array]:
-    """dQ and dR. In place of a dependent column of X, its column of Q is held fixed."""
+@compiled()
+def tangents(Q: Array, R: Array, independent: Array, B: Operator, change: Change) -> QRResult:
+    """dQ and dR by `pushforward`. Reverse mode runs `pullback` in its place."""
     m, k = R.shape
-    diagonal = jnp.eye(m, dtype=bool)
-    BQ, dBQ = product_and_tangent(B, dB, Q)
-    S = jnp.zeros_like(R[:, :m]) if dBQ is None else hermitian_part(inner(Q, dBQ))
-    if dX is not None:
-        Z = jnp.where(independent, upper_inverse(jnp.where(independent, R[:, :m], diagonal)), 0)
-        Z = jnp.where(independent[:, None], Z, 0)
-        C = inner(BQ, dX)
-        CZ = C[:, :m] @ Z
-        S = S + CZ + adjoint(CZ)
+    Z = upper_inverse(jnp.where(independent, R[:, :m], on_diagonal(R[:, :m])))
+    Z = jnp.pad(jnp.where(independent[:, None] & independent, Z, 0), ((0, k - m), (0, 0)))
+    point = Point(Q, R, Z, ~jnp.pad(independent, (0, k - m)), B)
+    change = jax.tree.map(lambda block: sharding.vary_with(block, Q), change)
 
-    M = upper_half(S)
-    dQ, dR = Q @ -M, M @ R
-    if dX is not None:
-        dQ = dQ + dX[:, :m] @ Z
-        # Above the diagonal, a dependent column of R is QᴴBx.
-        dependent = ~jnp.pad(independent, (0, k - m))
-        dR = dR + jnp.where(dependent, jnp.triu(C - CZ @ R, 1), 0)
-    return dQ, dR
+    def perturbed_only(cotangents: QRResult) -> Change:
+        both = pullback(point, *cotangents)
+        return Change(*(None if d is None else bar for d, bar in zip(change, both, strict=True)))
+
+    result: QRResult = with_adjoint(
+        lambda change: pushforward(point, change), perturbed_only, change, QRResult(Q, R)
+    )
+    return result
+
+
+@compiled()
+def pushforward(point: Point, change: Change) -> QRResult:
+    """dQ = dX·R⁻¹ − QM and dR = MR, where the triangular M keeps QᴴBQ = I."""
+    Q, R, Z, dependent, B = point
+    half: Any = 0
+    if change.BQ is not None:
+        half += B.total(quick_inner(Q, change.BQ)) / 2
+    if change.X is not None:
+        C = B.total(quick_inner(B(Q), change.X))
+        half += C @ Z
+    M = upper_half(half + adjoint(half))
+    if change.X is None:
+        return QRResult(Q @ -M, M @ R)
+    return QRResult(change.X @ Z - Q @ M, M @ R + jnp.where(dependent, C - C @ Z @ R, 0))
+
+
+@compiled(differentiable=False)
+def pullback(point: Point, Q_bar: Array, R_bar: Array) -> Change:
+    """The adjoint of `pushforward`, in three tall products: X̄ = (Q̄ + B(QK))R⁻ᴴ.
+
+    The cotangent of (dB)Q is QK/2, which JAX takes on to B's parameters.
+    """
+    Q, R, Z, dependent, B = point
+    if B.row_axis is not None and not sharding.varying_axes(Q):
+        R_bar = B.total(R_bar)  # with check_vma=False, each device holds a share of it
+    N = R_bar @ adjoint(R) - B.total(quick_inner(Q, Q_bar))
+    K = jnp.where(on_diagonal(N), N.real, upper_triangle(N) + adjoint(upper_triangle(N)))
+    QK = tall_product(Q, K)
+
+    def with_dependent_columns(X_bar: Array) -> Array:
+        direct = jnp.where(dependent, R_bar, 0)
+        return X_bar + B(Q @ (direct - direct @ adjoint(Z @ R)))
+
+    X_bar = tall_product(Q_bar + B(QK), adjoint(Z))
+    return Change(update_if(dependent.any(), with_dependent_columns, X_bar), QK / 2)

@@ -7,21 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jax_bqr._backend import lapack
+from jax_bqr._backend.batching import over_leading_axes, replace_where
+from jax_bqr._backend.precision import full_precision
+from jax_bqr._backend.sums import inner
 from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import (
-    column_inner,
-    full_precision,
-    identity_like,
-    inner,
-    nonzero,
-    power_of_two,
-)
-from jax_bqr._common.batching import over_leading_axes, redo
-from jax_bqr._common.checks import as_matrices, working_dtype
+from jax_bqr._common.arrays import column_inner, identity_like, nonzero, power_of_two
+from jax_bqr._common.checks import Data, as_matrices, working_dtype
 from jax_bqr._common.faults import CAUSES, Fault, first_fault
-from jax_bqr._operators.forms import as_operators
+from jax_bqr._common.labels import check_aligned
+from jax_bqr._operators.forms import OperatorLike, as_operators
 from jax_bqr._operators.operator import Operator
-from jax_bqr._qr.routes import verified_householder
+from jax_bqr._operators.program import compiled
+from jax_bqr._qr.routes import checked_householder
 
 
 class Diagnosis(NamedTuple):
@@ -59,7 +57,7 @@ class Diagnosis(NamedTuple):
 
 
 @full_precision
-def diagnose(X: Any, B: Any, Q: Any, R: Any) -> Diagnosis:
+def diagnose(X: Data, B: OperatorLike, Q: Data, R: Data) -> Diagnosis:
     """Measure X = QR and QᴴBQ = I, and name the cause of NaN or of large errors.
 
     Args:
@@ -68,7 +66,10 @@ def diagnose(X: Any, B: Any, Q: Any, R: Any) -> Diagnosis:
         Q: Shape (..., n, min(n, k)).
         R: Shape (..., min(n, k), k).
     """
-    X, Q, R = as_matrices(X, "X"), as_matrices(Q, "Q"), as_matrices(R, "R")
+    check_aligned(X=X, B=B, Q=Q)
+    X, Q, R = (
+        as_matrices(*named, check_rounding=False) for named in ((X, "X"), (Q, "Q"), (R, "R"))
+    )
     n, k = X.shape[-2:]
     m = min(n, k)
     if Q.shape[-2:] != (n, m) or R.shape[-2:] != (m, k):
@@ -77,14 +78,12 @@ def diagnose(X: Any, B: Any, Q: Any, R: Any) -> Diagnosis:
             f"{Q.shape} and {R.shape}. The order is diagnose(X, B, Q, R)."
         )
     dtype = working_dtype(X.dtype, Q.dtype, R.dtype)
-    (operator,), dtype = as_operators({"B": B}, n, dtype, [m], batched=True)
+    (operator,), dtype = as_operators({"B": B}, n, dtype, [m], batched=True, data=(X, Q, R))
     arguments = (X.astype(dtype), operator, Q.astype(dtype), R.astype(dtype))
-    report: Diagnosis = _diagnose(*lax.stop_gradient(arguments))
-    return report
+    return _diagnose(*lax.stop_gradient(arguments))
 
 
-@jax.jit
-@full_precision
+@compiled(differentiable=False)
 def _diagnose(X: Array, B: Operator, Q: Array, R: Array) -> Diagnosis:
     shapes = [X.shape[:-2], B.batch_shape, Q.shape[:-2], R.shape[:-2]]
     return over_leading_axes(_single, shapes, X, B, Q, R)
@@ -94,7 +93,7 @@ def _single(X: Array, B: Operator, Q: Array, R: Array) -> Diagnosis:
     if not X.size:
         zero = jnp.zeros((), X.real.dtype)
         return Diagnosis(zero, zero, zero, jnp.array(True), jnp.int32(Fault.NONE))
-    orthogonality = jnp.linalg.norm(inner(Q, B(Q)) - identity_like(R[:, : R.shape[0]]), 2)
+    orthogonality = lapack.svd(inner(B(Q), Q) - identity_like(R[:, : len(R)]))[1][0]
 
     row_scales = jnp.sqrt(B.row_sizes(X))[:, None]
     scales = power_of_two((row_scales * jnp.abs(X)).max(axis=0))
@@ -108,12 +107,12 @@ def _single(X: Array, B: Operator, Q: Array, R: Array) -> Diagnosis:
     bound = jnp.minimum(tolerances.contract(X.dtype, *Q.shape) * size, tolerances.NO_ACCURACY)
 
     ok = (orthogonality <= bound) & (residual <= bound) & ~jnp.tril(R != 0, -1).any()
-    code = redo(~ok, _find_fault, jnp.int32(Fault.NONE), X, B)
+    code = replace_where(~ok, _find_fault, jnp.int32(Fault.NONE), X, B)
     return Diagnosis(orthogonality, residual, bound, ok, code)
 
 
-def _find_fault(_: Array, X: Array, B: Operator) -> Array:
-    fault = verified_householder(X[:, : X.shape[0]], B, None)[2]
+def _find_fault(X: Array, B: Operator) -> Array:
+    fault = checked_householder(X[:, : len(X)], B, None).fault
     return first_fault(
         (~jnp.isfinite(X).all(), Fault.X_NOT_FINITE),
         (fault != Fault.NONE, fault),

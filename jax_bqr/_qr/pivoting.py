@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_bqr._backend import loops
 from jax_bqr._common.arrays import (
     adjoint,
     column_norms,
@@ -11,13 +12,14 @@ from jax_bqr._common.arrays import (
     sign,
     with_real_diagonal,
 )
+from jax_bqr._operators.program import compiled
 
 
-def pivoted_qr(A: Array, preference: float = 1.0) -> tuple[Array, Array, Array]:
+@compiled(differentiable=False)
+def pivoted_qr(A: Array) -> tuple[Array, Array, Array]:
     """Euclidean Householder QR of a small m×k matrix, m ≤ k, with A[:, P] = QR.
 
-    Each pivot is the first column whose remaining norm is at least `preference` times the
-    largest. LAPACK's pivoted QR does not lower for every platform.
+    LAPACK's pivoted QR does not lower for every platform.
     """
     m, k = A.shape
     row, column = jnp.arange(m), jnp.arange(k)
@@ -26,7 +28,7 @@ def pivoted_qr(A: Array, preference: float = 1.0) -> tuple[Array, Array, Array]:
         A, transform, turn = carry
         remainder = jnp.where(row[:, None] >= i, A, 0)
         norms = jnp.where(turn < m, -1, column_norms(remainder))
-        chosen = column == jnp.argmax((turn >= m) & ~(norms < preference * norms.max()))
+        chosen = column == jnp.argmax((turn >= m) & ~(norms < norms.max()))
         norm = jnp.where(chosen, norms, 0).sum()
         x = jnp.where(chosen, remainder, 0).sum(axis=1) / nonzero(norm)
         phase = -sign(jnp.where(row == i, x, 0).sum())
@@ -40,10 +42,9 @@ def pivoted_qr(A: Array, preference: float = 1.0) -> tuple[Array, Array, Array]:
         return (reflect(A), reflect(transform), jnp.where(chosen, i, turn)), norm
 
     start: tuple[Array, ...] = (A, identity_like(A[:, :m]), m + column)
-    (A, transform, turn), diagonal = lax.scan(step, start, row)
+    (A, transform, turn), diagonal = loops.scan(step, start, row)
     P = jnp.argsort(turn).astype(jnp.int32)
-    if preference == 1:
-        diagonal = lax.cummin(diagonal)  # ties may come out in either order by rounding
+    diagonal = lax.cummin(diagonal)  # ties may come out in either order by rounding
     R = jnp.where(row[:, None] == column, diagonal[:, None], permute_columns(A, P))
     return adjoint(transform), with_real_diagonal(R), P
 

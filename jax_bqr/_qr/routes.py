@@ -1,92 +1,125 @@
-"""The unpivoted factorization by each method. Nothing here is differentiated."""
+"""The unpivoted factorization by each method. Nothing here is differentiated.
+
+The default tries Gram passes, checks them, and falls back on Householder. With a diagonal B a
+small X goes to Householder at once, since that then costs no more than the attempt.
+"""
 
 import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jax_bqr._backend import sharding
+from jax_bqr._backend.batching import in_cache_sized_chunks, replace_where
+from jax_bqr._backend.reductions import all_finite, squares
 from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import inner, nan_unless, with_real_diagonal
-from jax_bqr._common.batching import in_cache, redo
+from jax_bqr._common.arrays import nan_unless, on_diagonal, with_real_diagonal
 from jax_bqr._common.faults import Fault, first_fault
+from jax_bqr._gram.passes import gram_qr
 from jax_bqr._householder.basis import build_basis
 from jax_bqr._householder.blocked import blocked
-from jax_bqr._householder.ladder import gram_qr
+from jax_bqr._householder.diagonal import diagonal_qr
 from jax_bqr._householder.left import left_looking
+from jax_bqr._householder.reflection import Factorization
 from jax_bqr._householder.right import right_looking
 from jax_bqr._operators.operator import Operator
+from jax_bqr._operators.program import compiled
 from jax_bqr._qr.methods import Auto, Blocked, Householder, LeftLooking, Method, RightLooking
 
-# Gram passes need about twice X's memory again. Until that outgrows a last-level cache of some
-# 32 MiB, copying a batch in and out of chunks costs more than it saves.
-_CHUNKED_GRAM_BYTES = 2**24
+# The n·k² up to which k steps on vectors cost less than a Gram pass and its checks.
+_MOST_DIRECT_WORK = 2**16
 
 
-def factorize(
-    X: Array, B: Operator, seed: Array | None, method: Method, allow_singular: bool = False
-) -> tuple[Array, Array]:
+class QRResult(NamedTuple):
+    """X = QR, with QᴴBQ = I."""
+
+    Q: Array
+    R: Array
+
+
+class Checked(NamedTuple):
+    Q: Array
+    R: Array
+    fault: Array
+
+    def or_nan(self) -> QRResult:
+        return nan_unless(self.fault == Fault.NONE, QRResult(self.Q, self.R))
+
+
+@compiled(3, 4, differentiable=False)
+def unpivoted_qr(
+    X: Array, B: Operator, seed: Array | None, method: Method, allow_singular: bool
+) -> QRResult:
     """Q and R, or NaN. With `allow_singular`, Q ends in zero columns past the rank of B."""
-    n, k = X.shape
-    if k > n:
-        Q, R = factorize(X[:, :n], B, seed, method, allow_singular)
+    X, n = sharding.vary_with(X, B), B.row_count(X)
+    if X.shape[1] > n:
+        Q, R = unpivoted_qr(X[:, :n], B, seed, method, allow_singular)
         R = jnp.concatenate([R, _coordinates(X[:, n:], Q, B)], axis=1)
-        return nan_unless(jnp.isfinite(R).all(), (Q, R))
+        return nan_unless(all_finite(R), QRResult(Q, R))
     if isinstance(method, Auto):
-        live = jnp.ones(k, bool)
-        Q, R, proven = in_cache(gram_qr, X, B, live, unless_shared=1, min_bytes=_CHUNKED_GRAM_BYTES)
-        fallback = functools.partial(_fallback, allow_singular=allow_singular)
-        Q, R = redo(~proven, fallback, (Q, R), X, B, seed)
+        Q, R = _default(X, B, seed, allow_singular)
     else:
-        householder = functools.partial(_householder, method=method)
-        Q, R, fault = in_cache(householder, X, B, seed, unless_shared=1)
-        Q, R = nan_unless(fault == Fault.NONE, (Q, R))
-    return Q, nan_unless(~jnp.isnan(R[0, 0]), with_real_diagonal(R))
+        Q, R = in_cache_sized_chunks(functools.partial(_by_name, method), X, B, seed, shared=1)
+    return QRResult(Q, nan_unless(~jnp.isnan(R[0, 0]), with_real_diagonal(R)))
 
 
-def verified_householder(
+def _default(X: Array, B: Operator, seed: Array | None, allow_singular: bool) -> QRResult:
+    def by_householder(X: Array, B: Operator, seed: Array | None) -> QRResult:
+        return checked_householder(X, B, seed, allow_singular).or_nan()
+
+    # Picking pivots among sharded rows would gather them.
+    direct = B.is_diagonal and B.row_axis is None and sharding.is_local(X)
+    on_weights = functools.partial(_on_weights, allow_singular=allow_singular)
+    if direct and X.size * X.shape[1] <= _MOST_DIRECT_WORK:
+        return in_cache_sized_chunks(on_weights, X, B.diagonal(X))
+    Q, R, proven, _ = gram_qr(X, B)
+    if direct:
+        return replace_where(~proven, on_weights, QRResult(Q, R), X, B.diagonal(X))
+    return replace_where(~proven, by_householder, QRResult(Q, R), X, B, seed)
+
+
+def _on_weights(X: Array, weights: Array, allow_singular: bool) -> QRResult:
+    Q, R, valid, full_rank = diagonal_qr(X, weights)
+    return nan_unless(valid & (full_rank | allow_singular) & all_finite(R), QRResult(Q, R))
+
+
+def checked_householder(
     X: Array, B: Operator, seed: Array | None, allow_singular: bool = False
-) -> tuple[Array, Array, Array]:
-    """Q, R and the fault, which covers a B too ill-conditioned for any accuracy."""
+) -> Checked:
+    """The fault also covers a B too ill-conditioned for any accuracy."""
     basis = build_basis(B, X, X.shape[1], seed)
-    Q, R, indefinite = left_looking(X, B, basis, drop_noise=allow_singular, staged=False)
-    loss = jnp.abs(inner(Q, B(Q)) - jnp.diag(basis.live)).sum(axis=0).max()
+    result = right_looking(X, B, basis, drop_noise=allow_singular, staged=False)
     tolerated = allow_singular & (basis.fault == Fault.RANK_DEFICIENT)
-    fault = _fault(jnp.where(tolerated, Fault.NONE, basis.fault), R, indefinite)
-    inaccurate = ~(loss <= tolerances.NO_ACCURACY)
-    return Q, R, first_fault((fault != Fault.NONE, fault), (inaccurate, Fault.ILL_CONDITIONED))
+    Q, R, fault = _with_fault(result, jnp.where(tolerated, 0, basis.fault))
+    loss = squares(B.inner(B(Q), Q) - (on_diagonal(R) & basis.live))
+    inaccurate = (fault == Fault.NONE) & ~(loss <= tolerances.NO_ACCURACY**2)
+    return Checked(Q, R, first_fault((inaccurate, Fault.ILL_CONDITIONED), (True, fault)))
 
 
-def _fallback(
-    _: tuple[Array, Array], X: Array, B: Operator, seed: Array | None, allow_singular: bool
-) -> tuple[Array, Array]:
-    Q, R, fault = verified_householder(X, B, seed, allow_singular)
-    return nan_unless(fault == Fault.NONE, (Q, R))
-
-
-def _householder(
-    X: Array, B: Operator, seed: Array | None, method: Householder
-) -> tuple[Array, Array, Array]:
+def _by_name(method: Householder, X: Array, B: Operator, seed: Array | None) -> QRResult:
     basis = build_basis(B, X, X.shape[1], seed)
     match method:
         case Blocked(block_size=block_size):
-            Q, R, indefinite = blocked(X, B, basis, block_size)
+            result = blocked(X, B, basis, block_size)
         case RightLooking() | LeftLooking():
             scan = right_looking if isinstance(method, RightLooking) else left_looking
             half = method.accumulation == "half"
-            Q, R, indefinite = scan(X, B, basis, reorthogonalize=method.reorthogonalize, half=half)
-    return Q, R, _fault(basis.fault, R, indefinite)
+            result = scan(X, B, basis, reorthogonalize=method.reorthogonalize, half=half)
+    return _with_fault(result, basis.fault).or_nan()
 
 
-def _fault(basis_fault: Array, R: Array, indefinite: Array) -> Array:
-    return first_fault(
+def _with_fault(result: Factorization, basis_fault: Array) -> Checked:
+    fault = first_fault(
         (basis_fault != Fault.NONE, basis_fault),
-        (indefinite, Fault.INDEFINITE),
-        (~jnp.isfinite(R).all(), Fault.X_NOT_FINITE),
+        (result.indefinite, Fault.INDEFINITE),
+        (~all_finite(result.R), Fault.X_NOT_FINITE),
     )
+    return Checked(result.Q, result.R, fault)
 
 
 def _coordinates(X: Array, Q: Array, B: Operator) -> Array:
     """Q⁻¹X for a square Q, refined once."""
     BQ = B(Q)
-    first = inner(BQ, X)
-    return first + inner(BQ, X - Q @ first)
+    first = B.inner(BQ, X)
+    return first + B.inner(BQ, X - Q @ first)

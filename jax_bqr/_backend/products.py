@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jax_bqr._common import sharding
-from jax_bqr._common.arrays import full_precision
+from jax_bqr._backend import sharding
+from jax_bqr._backend.precision import full_precision
 
 _MOST_TERMS = 16
 # Below this size, the time saved does not repay compiling the sum.
@@ -16,23 +16,25 @@ _FEWEST_ENTRIES = 2**15
 
 
 @custom_vmap
-def times(Y: Array, Z: Array) -> Array:
+def tall_product(Y: Array, Z: Array) -> Array:
     """YZ. On the CPU, a narrow product is written out as a sum.
 
     That is up to three times faster than a batch of small matrix products, and it fuses with
     the arithmetic around it.
     """
-    if Y.shape[-1] > _MOST_TERMS or Y.size < _FEWEST_ENTRIES or sharding.may_span_devices(Y):
+    if not sharding.is_local(Y) or Y.shape[-1] > _MOST_TERMS or Y.size < _FEWEST_ENTRIES:
         return Y @ Z
     product: Array = lax.platform_dependent(Y, Z, cpu=_sum_of_terms, default=jnp.matmul)
     return product
 
 
-@times.def_vmap
+@tall_product.def_vmap
 @full_precision
-def _times_rule(size: int, batched: Sequence[bool], Y: Array, Z: Array) -> tuple[Array, bool]:
+def _tall_product_rule(
+    size: int, batched: Sequence[bool], Y: Array, Z: Array
+) -> tuple[Array, bool]:
     if all(batched):
-        return times(Y, Z), True
+        return tall_product(Y, Z), True
     return jax.vmap(jnp.matmul, tuple(0 if own else None for own in batched))(Y, Z), True
 
 

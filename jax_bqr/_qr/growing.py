@@ -1,7 +1,7 @@
 """The left-looking factorization as a pytree, to which columns are added one by one."""
 
 import dataclasses
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,16 +9,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jax_bqr._common.arrays import full_precision, nan_unless
-from jax_bqr._common.checks import as_array, as_count, working_dtype
+from jax_bqr._backend import loops
+from jax_bqr._backend.precision import full_precision
+from jax_bqr._common.arrays import nan_unless
+from jax_bqr._common.checks import Data, as_array, as_count, require_known_sizes, working_dtype
 from jax_bqr._common.faults import Fault
+from jax_bqr._common.labels import check_aligned
 from jax_bqr._householder import rows
 from jax_bqr._householder.basis import build_basis, with_derivative
 from jax_bqr._householder.left import add_column
-from jax_bqr._householder.reflection import Targets
+from jax_bqr._householder.reflection import Targets, safe_scale
 from jax_bqr._householder.wy import CompactWY
-from jax_bqr._operators.forms import as_operators
-from jax_bqr._operators.operator import Operator
+from jax_bqr._operators.forms import OperatorLike, as_operators
+from jax_bqr._operators.operator import Identity, Operator
+from jax_bqr._operators.program import compiled
 
 
 @jax.tree_util.register_dataclass
@@ -45,26 +49,24 @@ class GrowingQR:
     @staticmethod
     @full_precision
     def empty(
-        n: int, capacity: int, B: Any = None, *, dtype: DTypeLike | None = None
+        n: int, capacity: int, B: OperatorLike = None, *, dtype: DTypeLike | None = None
     ) -> "GrowingQR":
         """Room for `capacity` ≤ n columns of length n. `dtype` is as in `initial_basis`."""
-        n, capacity = as_count(n, "n"), as_count(capacity, "capacity", least=1)
-        if capacity > n:
-            raise ValueError(f"capacity must be at most n = {n}; got {capacity}.")
-        start = jnp.dtype(int if dtype is None else dtype)
-        (operator,), dtype = as_operators({"B": B}, n, start, [capacity])
-        state: GrowingQR = start_empty(operator, jnp.zeros(n, dtype), capacity)
-        return state
+        return _checked_empty(
+            jnp.zeros(as_count(n, "n"), int if dtype is None else dtype), capacity, B
+        )
 
     @staticmethod
     @full_precision
-    def from_matrix(X: Any, B: Any = None, *, capacity: int | None = None) -> "GrowingQR":
+    def from_matrix(X: Data, B: OperatorLike = None, *, capacity: int | None = None) -> "GrowingQR":
         """The factorization of X (n, k), with room for `capacity` columns: k by default."""
+        check_aligned(X=X, B=B)
         X = as_array(X, "X")
+        require_known_sizes(X.shape, "X")
         if X.ndim != 2:
             raise ValueError(f"X must have shape (n, k); got {X.shape}. Use jax.vmap for a batch.")
         capacity = X.shape[1] if capacity is None else capacity
-        return GrowingQR.empty(len(X), capacity, B, dtype=X.dtype).append(X)[0]
+        return _checked_empty(X, capacity, B).append(X)[0]
 
     @property
     def capacity(self) -> int:
@@ -83,7 +85,7 @@ class GrowingQR:
         )
 
     @full_precision
-    def append(self, x: Any) -> tuple["GrowingQR", Array, Array]:
+    def append(self, x: Data) -> tuple["GrowingQR", Array, Array]:
         """Add a column (n,) or a block (n, p), at O(n · capacity) work per column.
 
         Returns:
@@ -107,28 +109,34 @@ class GrowingQR:
         return (state, q[:, 0], r[:, 0]) if x.ndim == 1 else (state, q, r)
 
     @full_precision
-    def apply_h(self, x: Any) -> Array:
+    def apply_h(self, x: Data) -> Array:
         """Hx for x of shape (n,) or (n, p). H preserves the B inner product."""
         x = self._operand(x, "x", self._targets.U.shape[-1])
-        return nan_unless(self.ok, self._product.apply(x))
+        return self._by_columns(lambda x: self._product.apply(x, self._B), x)
 
     @full_precision
-    def apply_h_inverse(self, x: Any) -> Array:
+    def apply_h_inverse(self, x: Data) -> Array:
         """H⁻¹x for x of shape (n,) or (n, p)."""
         x = self._operand(x, "x", self._targets.U.shape[-1])
-        return nan_unless(self.ok, self._product.apply_inverse(x))
+        return self._by_columns(lambda x: self._product.apply_inverse(x, self._B), x)
 
     @full_precision
-    def apply_q(self, c: Any) -> Array:
+    def apply_q(self, c: Data) -> Array:
         """Qc for c of shape (capacity,) or (capacity, p)."""
         c = self._operand(c, "c", self.capacity)
-        return self.apply_h(rows.combine(self._targets.U, (self._phases * c.T).T))
+        return self.apply_h(rows.combine(self._targets.U, (self._phases * c.T).T).T)
 
     @full_precision
-    def apply_qhb(self, x: Any) -> Array:
+    def apply_qhb(self, x: Data) -> Array:
         """QᴴBx for x of shape (n,) or (n, p), with no product with B."""
-        along_targets = rows.coefficients(self._targets.BU, self.apply_h_inverse(x))
-        return (self._phases.conj() * along_targets.T).T
+
+        def along_q(x: Array) -> Array:
+            return self._phases.conj() * rows.coefficients(self._targets.BU, x, self._B)
+
+        return self._by_columns(along_q, self.apply_h_inverse(x))
+
+    def _by_columns(self, function: Callable[[Array], Array], x: Array) -> Array:
+        return nan_unless(self.ok, function(x) if x.ndim == 1 else jax.vmap(function, 1, 1)(x))
 
     def _operand(self, value: Any, name: str, length: int) -> Array:
         if self._phases.ndim > 1:
@@ -141,33 +149,53 @@ class GrowingQR:
         return array.astype(working_dtype(array.dtype, self._phases.dtype))
 
 
-@functools.partial(jax.jit, static_argnames="capacity")
-@full_precision
+def _checked_empty(like: Array, capacity: int, B: OperatorLike) -> GrowingQR:
+    n, capacity = len(like), as_count(capacity, "capacity", least=1)
+    if capacity > n:
+        raise ValueError(f"capacity must be at most n = {n}; got {capacity}.")
+    (operator,), dtype = as_operators({"B": B}, n, like.dtype, [capacity], data=like)
+    return start_empty(operator, jnp.zeros(n, dtype), capacity)
+
+
 def start_empty(B: Operator, like: Array, capacity: int) -> GrowingQR:
-    basis = build_basis(lax.stop_gradient(B), like, capacity)
-    targets = Targets.of(with_derivative(basis, B))
-    product = CompactWY.empty(targets.U)
-    phases = jnp.zeros(capacity, like.dtype)
-    return GrowingQR(
-        jnp.int32(0), basis.fault == Fault.NONE, B, targets, product, phases, product.T
-    )
+    return dataclasses.replace(_empty_arrays(B, like, capacity), _B=B)
 
 
-@jax.jit
-@full_precision
 def append_block(state: GrowingQR, X: Array) -> tuple[GrowingQR, Array, Array]:
+    grown, q, r = _appended_arrays(_without_operator(state), state._B, X)
+    return dataclasses.replace(grown, _B=state._B), q, r
+
+
+def _without_operator(state: GrowingQR) -> GrowingQR:
+    """A compiled function must not return an operator, which may be an earlier call's."""
+    return dataclasses.replace(state, _B=Identity())
+
+
+@compiled(2)
+def _empty_arrays(B: Operator, like: Array, capacity: int) -> GrowingQR:
+    basis = build_basis(lax.stop_gradient(B), like, capacity)
+    targets = Targets.of(with_derivative(basis, B), rows.Stored(B, None))
+    product, phases = CompactWY.empty(targets.U), jnp.zeros(capacity, like.dtype)
+    ok = basis.fault == Fault.NONE
+    return GrowingQR(jnp.int32(0), ok, Identity(), targets, product, phases, product.T)
+
+
+@compiled()
+def _appended_arrays(state: GrowingQR, B: Operator, X: Array) -> tuple[GrowingQR, Array, Array]:
+    targets = state._targets
+
     def step(state: GrowingQR, x: Array) -> tuple[GrowingQR, tuple[Array, Array]]:
-        i = state.count
-        product, column = add_column(state._product, x, i, state._B, state._targets)
+        i, scale = state.count, safe_scale(x, targets.row_scales, B)
+        product, column = add_column(state._product, x / scale, i, B, targets)
         here = jnp.arange(state.capacity) == i
         phases = jnp.where(here, column.phase, state._phases)
-        q = product.apply(rows.get(state._targets.U, i)) * column.phase
-        r = phases.conj() * column.along_targets
+        q = product.apply(rows.get(targets.U, i), B) * column.phase
+        r = phases.conj() * column.along_targets * scale
         r = jnp.where(here, r.real, r)
         ok = state.ok & (i < state.capacity) & ~column.indefinite & jnp.isfinite(r).all()
         columns = rows.put(state._columns, i, r)
         grown = GrowingQR(i + 1, ok, state._B, state._targets, product, phases, columns)
         return grown, nan_unless(ok, (q, r))
 
-    state, new = lax.scan(step, state, X.T)
+    state, new = loops.scan(step, state, X.T)
     return state, new[0].T, new[1].T

@@ -2,22 +2,25 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jax_bqr._common.arrays import inner
-from jax_bqr._common.checks import as_array, as_scalar
+from jax_bqr._backend.sums import inner
+from jax_bqr._common.arrays import diagonal, nan_unless
+from jax_bqr._common.checks import Data, as_array, as_scalar
+from jax_bqr._common.labels import as_labels
 from jax_bqr._common.triangular import euclidean_qr
-from jax_bqr._operators.covariance import (
+from jax_bqr._covariances.covariance import (
     Covariance,
     Whitening,
-    all_positive,
-    as_labels,
-    labels_per_row,
+    as_correlation,
+    on_kept,
     per_row,
+    sum_of_logs,
 )
+from jax_bqr._covariances.groups import Groups
 
 
 class DiagonalPlusLowRank(Covariance):
@@ -30,17 +33,18 @@ class DiagonalPlusLowRank(Covariance):
 
     _fields = ("diagonal", "factor")
 
-    def __init__(self, diagonal: Any, factor: Any):
+    def __init__(self, diagonal: Data, factor: Data):
+        self._note_indexes(diagonal=diagonal, factor=factor)
         self.diagonal = as_array(diagonal, "diagonal")
         self.factor = as_array(factor, "factor")
 
-    def _whitening(self, keep: Array, dtype: np.dtype[Any]) -> Whitening:
+    def _whitening(self, keep: Any, dtype: np.dtype[Any]) -> Whitening:
         n = keep.size
         if self.factor.shape[:-1] != (n,):
             raise ValueError(f"factor must have shape ({n}, r); got {self.factor.shape}.")
-        diagonal = per_row(self.diagonal, "diagonal", keep, dtype)
-        deviations = jnp.sqrt(diagonal)[:, None]
-        loadings = jnp.where(keep[:, None], self.factor, 0).astype(dtype) / deviations
+        variances = per_row(self.diagonal, "diagonal", keep, dtype)
+        deviations = jnp.sqrt(variances)[:, None]
+        loadings = on_kept(keep, self.factor).astype(dtype) / deviations
         r = loadings.shape[1]
 
         # vᴴ(I + AAᴴ)⁻¹v is the squared residual of fitting [v; 0] by [A; I].
@@ -50,8 +54,7 @@ class DiagonalPlusLowRank(Covariance):
             V = jnp.pad(V / deviations, ((0, r), (0, 0)))
             return V - Q @ inner(Q, V)
 
-        logdet = jnp.log(diagonal).sum() + 2 * jnp.log(jnp.abs(R.diagonal())).sum()
-        return Whitening(apply, logdet, all_positive(diagonal) & jnp.isfinite(logdet))
+        return Whitening(apply, sum_of_logs(variances) + 2 * sum_of_logs(jnp.abs(diagonal(R))))
 
 
 class RandomIntercept(Covariance):
@@ -65,12 +68,13 @@ class RandomIntercept(Covariance):
 
     _fields = ("between", "groups", "variances")
 
-    def __init__(self, between: Any, *, groups: Any, variances: Any = 1.0):
+    def __init__(self, between: ArrayLike, *, groups: Data, variances: Data = 1.0):
+        self._note_indexes(groups=groups, variances=variances)
         self.between = as_array(between, "between")
         self.groups = as_labels(groups)
         self.variances = as_array(variances, "variances")
 
-    def _whitening(self, keep: Array, dtype: np.dtype[Any]) -> Whitening:
+    def _whitening(self, keep: Any, dtype: np.dtype[Any]) -> Whitening:
         variances = per_row(self.variances, "variances", keep, dtype)
         between = as_scalar(self.between, "between").astype(variances.dtype)
         return _rank_one_per_group(variances, between, 1 / jnp.sqrt(variances), self.groups, keep)
@@ -87,36 +91,33 @@ class CompoundSymmetry(Covariance):
 
     _fields = ("rho", "groups", "variances")
 
-    def __init__(self, rho: Any, *, groups: Any, variances: Any = 1.0):
-        self.rho = as_array(rho, "rho")
+    def __init__(self, rho: ArrayLike, *, groups: Data, variances: Data = 1.0):
+        self._note_indexes(groups=groups, variances=variances)
+        self.rho = as_correlation(rho)
         self.groups = as_labels(groups)
         self.variances = as_array(variances, "variances")
 
-    def _whitening(self, keep: Array, dtype: np.dtype[Any]) -> Whitening:
+    def _whitening(self, keep: Any, dtype: np.dtype[Any]) -> Whitening:
         variances = per_row(self.variances, "variances", keep, dtype)
-        rho = as_scalar(self.rho, "rho").astype(variances.dtype)
-        diagonal = jnp.where(keep, variances * (1 - rho), 1)
-        return _rank_one_per_group(
-            diagonal, rho / (1 - rho), jnp.ones_like(diagonal), self.groups, keep
-        )
+        rho = as_scalar(self.rho, "rho")
+        rho, rest = rho.astype(variances.dtype), (1 - rho).astype(variances.dtype)
+        own = on_kept(keep, variances * rest, 1)
+        return _rank_one_per_group(own, rho / rest, jnp.ones_like(own), self.groups, keep)
 
 
 def _rank_one_per_group(
-    diagonal: Array, strength: Array, direction: Array, groups: Array, keep: Array
+    variances: Array, strength: Array, direction: Array, labels: Array, keep: Any
 ) -> Whitening:
     """Whiten D^½ (I + strength · aaᵀ) D^½ in each group, with a the `direction`."""
-    n = keep.size
-    codes = jnp.unique(labels_per_row(groups, keep), return_inverse=True, size=n)[1]
-    direction = jnp.where(keep, direction, 0)
-    stretch = 1 + strength * jax.ops.segment_sum(direction**2, codes, n)
+    groups = Groups.of(labels, keep.size)
+    direction = on_kept(keep, direction)
+    stretch = 1 + strength * groups.sums(direction**2)
     root = jnp.sqrt(stretch)
-    shrinkage = (strength / (root * (1 + root)))[codes] * direction
+    shrinkage = groups.spread(strength / (root * (1 + root))) * direction
 
     def apply(V: Array) -> Array:
-        V = V / jnp.sqrt(diagonal)[:, None]
-        sums = jax.ops.segment_sum(direction[:, None] * V, codes, n)
-        return V - shrinkage[:, None] * sums[codes]
+        V = V / jnp.sqrt(variances)[:, None]
+        return V - shrinkage[:, None] * groups.spread(groups.sums(direction[:, None] * V))
 
-    logdet = jnp.log(diagonal).sum() + jnp.log(stretch).sum()
     nonsingular = (stretch > 4 * jnp.finfo(stretch.dtype).eps).all()
-    return Whitening(apply, logdet, all_positive(diagonal) & nonsingular & jnp.isfinite(logdet))
+    return Whitening(apply, nan_unless(nonsingular, sum_of_logs(variances) + sum_of_logs(stretch)))

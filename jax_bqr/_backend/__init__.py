@@ -1,0 +1,1 @@
+"""What JAX and XLA must be told: precision, batching, sharding, LAPACK and long sums."""

@@ -1,0 +1,209 @@
+"""How a batch is run: which members, how many at a time, and broadcasting over leading axes.
+
+The functions passed in must not close over tracers, and none of this is differentiable, except
+`over_leading_axes`.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jax_bqr._backend import loops, sharding
+from jax_bqr._backend.precision import full_precision
+
+State = TypeVar("State")
+
+# Unfinished members are gathered in at most this many chunks, none with fewer entries than this.
+_MOST_CHUNKS = 32
+_FEWEST_ENTRIES = 2**16
+# A chunk of this size, with its temporaries, stays in a core's own cache.
+_CACHED_BYTES = 2**18
+
+
+def _with_batching_rule(
+    function: Callable[..., State], rule: Callable[..., Any], *args: Any
+) -> State:
+    """`function(*args)`, which `vmap` replaces by `rule(size, batched, *args)`.
+
+    The rule returns the results, and a prefix of them that says which are batched.
+    """
+
+    def communicates(node: Any) -> bool:
+        return getattr(node, "communicates", False) is True
+
+    # A batching rule is not told the name of its axis, which a collective needs.
+    if any(map(communicates, jax.tree.leaves(args, is_leaf=communicates))):
+        return function(*args)
+    single = custom_vmap(function)
+
+    @single.def_vmap
+    @full_precision
+    def _(size: int, batched: Any, *args: Any) -> Any:
+        results, own = rule(size, tuple(batched), *args)
+        return results, jax.tree.broadcast(own, results)
+
+    result: State = single(*sharding.on_mesh(args))
+    return result
+
+
+def _all_batched(rule: Callable[..., State]) -> Callable[..., tuple[State, bool]]:
+    return lambda *args: (rule(*args), True)
+
+
+def vmapped(
+    function: Callable[..., State], batched: Any, results: Any = True
+) -> Callable[..., State]:
+    return jax.vmap(function, *jax.tree.map(lambda own: 0 if own else None, (batched, results)))
+
+
+def unless_only_first_varies(
+    usual: Callable[..., State], shared: Callable[..., State], varying: Any, *args: Any
+) -> State:
+    """`usual(*args)`, or `shared(*args)` under a `vmap` over the first argument alone.
+
+    `varying` says which results of `shared` depend on that argument.
+    """
+
+    def batch(size: int, batched: Any, *args: Any) -> tuple[State, Any]:
+        if not any(jax.tree.leaves(batched[1:])):
+            return vmapped(shared, batched, varying)(*args), varying
+        both = vmapped(usual, batched), vmapped(shared, batched)
+        return unless_only_first_varies(*both, varying, *args), True
+
+    return _with_batching_rule(usual, batch, *args)
+
+
+def repeat_per_member(
+    unfinished: Callable[[State], Array], update: Callable[..., State], state: State, *args: Any
+) -> State:
+    """Repeat `update(state, *args)` while `unfinished`. A batch pays for unfinished members only."""
+
+    def single(state: State, args: Any) -> State:
+        return loops.repeat_while(unfinished, lambda state: update(state, *args), state)
+
+    def batch(size: int, batched: Any, state: State, args: Any) -> State:
+        state = vmapped(lambda state, _: state, batched)(state, args)
+        batched = (jax.tree.map(lambda _: True, state), batched[1])
+        largest = _largest_own((state, args), batched)
+        if not sharding.is_local(largest) or largest.size <= _FEWEST_ENTRIES:
+            return vmapped(single, batched)(state, args)
+        chunk = math.ceil(size * max(1 / _MOST_CHUNKS, _FEWEST_ENTRIES / largest.size))
+
+        def update_chunk(state: State) -> State:
+            pending = jax.vmap(unfinished)(state)
+            members = lax.top_k(pending.astype(jnp.float32), chunk)[1]
+            theirs = jax.tree.map(lambda x, own: x[members] if own else x, (state, args), batched)
+            new = vmapped(lambda state, args: update(state, *args), batched)(*theirs)
+            targets = jnp.where(pending[members], members, size)
+            return jax.tree.map(lambda x, y: x.at[targets].set(y, mode="drop"), state, new)  # type: ignore[no-any-return]
+
+        return loops.repeat_while(lambda s: jax.vmap(unfinished)(s).any(), update_chunk, state)
+
+    return _with_batching_rule(single, _all_batched(batch), state, args)
+
+
+def replace_where(needed: Array, compute: Callable[..., State], state: State, *args: Any) -> State:
+    """`compute(*args)` for the members that need it, and `state` for the others."""
+    done: Any = np.False_
+    return repeat_per_member(
+        lambda s: s[0], lambda _, *args: (done, compute(*args)), (needed, state), *args
+    )[1]
+
+
+def by_batch_size(choose: Callable[[int], Callable[..., State]], *args: Any) -> State:
+    """`choose(members)(*args)`, where `members` counts the problems under all enclosing `vmap`s."""
+
+    def batch(size: int, batched: Any, *args: Any) -> State:
+        size = 1 if jax.export.is_symbolic_dim(size) else size
+        return by_batch_size(lambda members: vmapped(choose(members * size), batched), *args)
+
+    return _with_batching_rule(choose(1), _all_batched(batch), *args)
+
+
+def in_cache_sized_chunks(
+    function: Callable[..., State], *args: Any, shared: int | None = None
+) -> State:
+    """`function(*args)`. Under `vmap` on the CPU, a large batch is taken a chunk at a time.
+
+    Temporaries then stay in cache, and need no fresh pages. The batch is kept whole if its
+    members share the argument numbered `shared`, or an array in it.
+    """
+
+    def batch(size: int, batched: Any, *args: Any) -> State:
+        mapped, largest = vmapped(function, batched), _largest_own(args, batched)
+        whole = not sharding.is_local(largest) or largest.nbytes <= 4 * _CACHED_BYTES
+        if shared is not None:
+            pairs = _with_flags(args[shared], batched[shared])
+            whole = whole or not any(own for _, own in pairs)
+            whole = whole or any(leaf.ndim and not own for leaf, own in pairs)
+        if whole:
+            return mapped(*args)
+        mapped = jax.jit(mapped)
+        chunk = math.ceil(size * _CACHED_BYTES / largest.nbytes)
+        on_cpu = functools.partial(map_in_chunks, mapped, chunk, batched)
+        results: State = lax.platform_dependent(*args, cpu=on_cpu, default=mapped)
+        return results
+
+    return _with_batching_rule(function, _all_batched(batch), *args)
+
+
+def map_in_chunks(mapped: Callable[..., State], chunk: int, batched: Any, *args: Any) -> State:
+    """`mapped(*args)`, `chunk` members at a time. The last chunk overlaps the one before it."""
+    size = len(_largest_own(args, batched))
+    if size <= chunk:
+        return mapped(*args)
+
+    def step(i: Array, results: State) -> State:
+        start = jnp.minimum(i * chunk, size - chunk)
+        where = {"start_index": start, "axis": 0, "allow_negative_indices": False}
+        take = functools.partial(lax.dynamic_slice_in_dim, slice_size=chunk, **where)
+        part = jax.tree.map(lambda x, own: take(x) if own else x, args, batched)
+        store = functools.partial(lax.dynamic_update_slice_in_dim, **where)
+        stored: State = jax.tree.map(store, results, mapped(*part))
+        return stored
+
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(mapped, *args))
+    return loops.fori(0, math.ceil(size / chunk), step, blank)
+
+
+def _with_flags(tree: Any, batched: Any) -> list[tuple[Array, bool]]:
+    return list(zip(jax.tree.leaves(tree), jax.tree.leaves(batched), strict=True))
+
+
+def _largest_own(tree: Any, batched: Any) -> Array:
+    own = [leaf for leaf, is_own in _with_flags(tree, batched) if is_own]
+    return max(own, key=lambda leaf: math.prod(leaf.shape[1:]))
+
+
+def over_leading_axes(
+    function: Callable[..., State], shapes: Sequence[tuple[int, ...]], *args: Any
+) -> State:
+    """Map `function` over leading axes, of `shapes[i]` in `args[i]`, broadcast as in NumPy.
+
+    An argument is never copied along an axis that it lacks, so a shared B stays shared.
+    """
+    try:
+        batch = lax.broadcast_shapes(*shapes)
+    except ValueError:
+        found = " and ".join(str(shape) for shape in shapes if shape)
+        raise ValueError(
+            f"The leading (batch) axes {found} do not broadcast. Pass equal lengths, or 1."
+        ) from None
+
+    for axis in range(-1, -len(batch) - 1, -1):
+        mapped = [len(shape) >= -axis and shape[axis] == batch[axis] for shape in shapes]
+        function = jax.vmap(function, tuple(0 if is_mapped else None for is_mapped in mapped))
+
+    def without_shared_axes(arg: Any, shape: tuple[int, ...]) -> Any:
+        lengths = batch[len(batch) - len(shape) :]
+        shared = tuple(axis for axis, length in enumerate(lengths) if shape[axis] != length)
+        return jax.tree.map(functools.partial(jnp.squeeze, axis=shared), arg) if shared else arg
+
+    return function(*map(without_shared_axes, args, shapes))

@@ -1,0 +1,72 @@
+"""A linear map with a transpose written by hand, which works in both modes and to any order."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from jax_bqr._backend import sharding
+from jax_bqr._backend.precision import full_precision
+
+
+def with_adjoint(
+    apply: Callable[[Any], Any], adjoint: Callable[[Any], Any], tangents: Any, like: Any
+) -> Any:
+    """`apply(tangents)`, shaped as `like`, whose transpose runs `adjoint`.
+
+    `jax.custom_vjp` would forbid forward mode. So y = f(t) is posed as the triangular system
+    (a, y − f(a)) = (t, 0), for which JAX takes a solve and a transposed solve from its caller.
+    """
+
+    def add(x: Any, y: Any) -> Any:
+        return jax.tree.map(jnp.add, x, y)
+
+    def conjugate(tree: Any) -> Any:
+        return jax.tree.map(jnp.conj, tree)
+
+    @full_precision
+    def system(pair: Any) -> Any:
+        return pair[0], jax.tree.map(jnp.subtract, pair[1], apply(pair[0]))
+
+    @full_precision
+    def solve(_: Any, pair: Any) -> Any:
+        return pair[0], add(pair[1], apply(pair[0]))
+
+    @full_precision
+    def solve_transposed(_: Any, pair: Any) -> Any:
+        return add(pair[0], conjugate(adjoint(conjugate(pair[1])))), pair[1]
+
+    zeros = jax.tree.map(lambda x: _zeros_from(tangents, x), like)
+    return lax.custom_linear_solve(system, (tangents, zeros), solve, solve_transposed)[1]
+
+
+def _zeros_from(tangents: Any, like: Any) -> Any:
+    """JAX transposes the solve only if every leaf depends on a tangent: hence an empty sum."""
+    nothing = jax.tree.leaves(tangents)[0][None][:0].sum()
+    surplus = sharding.varying_axes(nothing) - sharding.varying_axes(like)
+    return jnp.zeros_like(like) + (lax.psum(nothing, tuple(surplus)) if surplus else nothing)
+
+
+def is_zero(tangent: object) -> bool:
+    return isinstance(tangent, SymbolicZero) or getattr(tangent, "dtype", None) == jax.float0
+
+
+def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp` that never makes a zero tangent, which for a dense B would be n×n.
+
+    The tangent of the result is None if no argument is perturbed.
+    """
+    leaves, structure = jax.tree.flatten(primals)
+    moving = {i: leaf for i, leaf in enumerate(jax.tree.leaves(tangents)) if not is_zero(leaf)}
+    if not moving:
+        return function(*primals), None
+
+    def of_moving(values: dict[int, Any]) -> Any:
+        merged = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(*jax.tree.unflatten(structure, merged))
+
+    value, tangent = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+    return value, tangent

@@ -1,0 +1,32 @@
+"""The settings under which all of the package is traced."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+
+from jax_bqr._backend import sharding
+
+Params = ParamSpec("Params")
+Result = TypeVar("Result")
+
+
+def full_precision(function: Callable[Params, Result]) -> Callable[Params, Result]:
+    """Trace `function` with `Precision.HIGHEST` products and NumPy's promotion rules.
+
+    JAX traces derivative and batching rules after their caller has returned, so every
+    rule needs this as well as every entry point.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Params.args, **kwargs: Params.kwargs) -> Result:
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+            sharding.mesh_of((args, kwargs)),
+        ):
+            return function(*args, **kwargs)
+
+    return wrapped

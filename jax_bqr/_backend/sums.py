@@ -1,0 +1,112 @@
+"""Sums over the n rows, with errors that hardly grow with n.
+
+XLA's CPU kernels add terms one after another, and a million like terms then lose three digits.
+Long sums are therefore taken in pieces, none of which straddles two devices.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_bqr._backend import loops, reductions, sharding
+
+_WINDOW = 64
+# Lengths that a reduction, and a product with a vector, may take in one piece.
+_LONGEST_REDUCTION = 256
+LONGEST_DOT = 1024
+# A product of two blocks sums in pieces itself. Per column, it may take this many rows.
+_LONGEST_BLOCK_PRODUCT = 4096
+
+
+def sum_rows(V: Array, axis: int = 0) -> Array:
+    """`V.sum(axis)`, as a tree."""
+    axis %= V.ndim
+    if V.shape[axis] <= _LONGEST_REDUCTION:
+        return V.sum(axis)
+    V = V.reshape(*V.shape[:axis], sharding.row_shards(V, axis), -1, *V.shape[axis + 1 :])
+    window = [_WINDOW if i == axis + 1 else 1 for i in range(V.ndim)]
+    while V.shape[axis + 1] > _WINDOW:
+        padding = [(0, -size % step) for size, step in zip(V.shape, window, strict=True)]
+        V = lax.reduce_window(V, np.zeros((), V.dtype), lax.add, window, window, padding)
+    return V.sum((axis, axis + 1))
+
+
+def sum_tiles(partial: Array) -> Array:
+    """`sum_rows` for a scan's partial sums, in fewer kernels."""
+    return (
+        reductions.total(partial, 0)
+        if len(partial) <= _LONGEST_REDUCTION and sharding.is_local(partial)
+        else sum_rows(partial)
+    )
+
+
+class Tiling(NamedTuple):
+    """The n rows as `shards · count` tiles of `length`, each shard padded with zeros."""
+
+    n: int
+    shards: int
+    count: int
+    length: int
+
+    @classmethod
+    def of(cls, like: Array, longest: int) -> "Tiling":
+        shards = sharding.row_shards(like)
+        local = len(like) // shards
+        fewest = math.ceil(local / longest)
+        count = next((c for c in range(fewest, 4 * fewest) if local % c == 0), fewest)
+        return cls(len(like), shards, count, math.ceil(local / count))
+
+    @property
+    def padding(self) -> int:
+        return self.count * self.length - self.n // self.shards
+
+    def split(self, V: Array) -> Array:
+        """Shape (n, ...) to (tiles, length, ...)."""
+        V = V.reshape(self.shards, -1, *V.shape[1:])
+        if self.padding:
+            V = jnp.pad(V, [(0, 0), (0, self.padding)] + [(0, 0)] * (V.ndim - 2))
+        V = V.reshape(self.shards, self.count, self.length, *V.shape[2:])
+        return V.reshape(-1, *V.shape[2:])
+
+    def join(self, V: Array) -> Array:
+        V = V.reshape(self.shards, self.count, *V.shape[1:])
+        V = V.reshape(self.shards, -1, *V.shape[3:])
+        return V[:, : self.n // self.shards].reshape(self.n, *V.shape[2:])
+
+
+def inner(X: Array, Y: Array) -> Array:
+    """XᴴY for vectors or blocks of n rows."""
+    n, narrowest = len(X), min(math.prod(X.shape[1:]), math.prod(Y.shape[1:]))
+    if (
+        n <= (LONGEST_DOT if narrowest == 1 else narrowest * _LONGEST_BLOCK_PRODUCT)
+        or not narrowest
+    ):
+        return quick_inner(X, Y)
+    if narrowest == 1:
+        terms = X.conj().reshape(n, -1) * Y.reshape(n, -1)
+        return sum_rows(terms).reshape(X.shape[1:] + Y.shape[1:])
+    tiling = Tiling.of(X, max(_LONGEST_BLOCK_PRODUCT // 2, 16 * narrowest))
+    if tiling.padding and sharding.is_local(X):
+        return sum_rows(_products_of_slices(X, Y, tiling))
+    return sum_rows(jnp.einsum("tnj,tnk->tjk", tiling.split(X.conj()), tiling.split(Y)))
+
+
+def quick_inner(X: Array, Y: Array) -> Array:
+    """XᴴY in one piece, which is accurate enough for a derivative."""
+    return sharding.contract(X.conj(), Y, axes=(0, 0))
+
+
+def _products_of_slices(X: Array, Y: Array, tiling: Tiling) -> Array:
+    """One product per tile, without the copies of X and Y that padding would make."""
+
+    def product(_: None, first: Array) -> tuple[None, Array]:
+        start = jnp.minimum(first, tiling.n - tiling.length)
+        left, right = (lax.dynamic_slice_in_dim(V, start, tiling.length) for V in (X, Y))
+        unseen = start + jnp.arange(tiling.length) >= first
+        return None, quick_inner(jnp.where(unseen[:, None], left, 0), right)
+
+    products: Array = loops.scan(product, None, tiling.length * np.arange(tiling.count))[1]
+    return products

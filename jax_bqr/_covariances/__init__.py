@@ -1,0 +1,1 @@
+"""Structured covariances and the noise model of a regression."""

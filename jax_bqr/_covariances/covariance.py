@@ -1,0 +1,139 @@
+"""What every structured covariance shares: a whitening map, and a place in JAX's pytrees."""
+
+import abc
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_bqr._backend.precision import full_precision
+from jax_bqr._backend.sums import sum_rows
+from jax_bqr._common import host, tolerances
+from jax_bqr._common.arrays import nan_unless
+from jax_bqr._common.checks import Data, as_array, as_count, working_dtype
+from jax_bqr._common.labels import check_aligned, row_indexes
+
+
+class Whitening(NamedTuple):
+    """For the kept rows' covariance Σ: a map W on (n, m) blocks with WᴴW = Σ⁻¹, and log det Σ.
+
+    Blocks must be zero on dropped rows. The determinant is finite only if Σ is valid.
+    """
+
+    apply: Callable[[Array], Array]
+    logdet: Array
+    by_row: bool = False  # whether row i of the result is the innovation of row i
+
+    def solve(self, V: Array) -> Array:
+        whitened, transpose = jax.vjp(self.apply, V)
+        product: Array = transpose(whitened.conj())[0].conj()
+        return product
+
+
+class Covariance(abc.ABC):
+    """A covariance that costs O(n). A subclass is a pytree of the attributes in `_fields`."""
+
+    _fields: ClassVar[tuple[str, ...]]
+    _static: Any = None
+    # Of the pandas arguments that it was made from. JAX's transforms drop them.
+    _indexes: Mapping[str, Any] = {}
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
+        leaves = [(jax.tree_util.GetAttrKey(key), getattr(self, key)) for key in self._fields]
+        return leaves, self._static
+
+    @classmethod
+    def _unflatten(cls, static: Any, leaves: Any) -> Self:
+        covariance = object.__new__(cls)  # leaves may be batched or placeholders: no checks
+        vars(covariance).update(zip(cls._fields, leaves, strict=True), _static=static)
+        return covariance
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{key}={getattr(self, key)!r}" for key in self._fields)
+        return f"{type(self).__name__}({fields})"
+
+    def _with(self, **fields: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(fields)
+        return changed
+
+    def _note_indexes(self, **per_row: Any) -> None:
+        check_aligned(**per_row)
+        self._indexes = row_indexes(**per_row)
+
+    @abc.abstractmethod
+    def _whitening(self, keep: Any, dtype: np.dtype[Any]) -> Whitening:
+        """`keep` is a NumPy array only if it keeps all rows."""
+
+    def _row_count(self) -> int | None:
+        return next((len(leaf) for leaf in jax.tree.leaves(self) if jnp.ndim(leaf)), None)
+
+    def _dtype(self, *others: Any) -> np.dtype[Any]:
+        """The working type. Python scalars adapt to the data."""
+        leaves = [leaf for leaf in jax.tree.leaves(self) if not jax.typeof(leaf).weak_type]
+        return working_dtype(*others, *(leaf.dtype for leaf in leaves))
+
+    @full_precision
+    def solve(self, v: Data) -> Array:
+        """Σ⁻¹v, for v of shape (n,) or (n, m). Pass `covariance.solve` as B."""
+        check_aligned(v=v, covariance=self)
+        v = as_array(v, "v")
+        if v.ndim not in (1, 2):
+            raise ValueError(f"v must have shape (n,) or (n, m); got {v.shape}.")
+        dtype = self._dtype(v.dtype)
+        V = (v[:, None] if v.ndim == 1 else v).astype(dtype)
+        whitening = self._whitening(np.ones(len(V), bool), dtype)
+        return nan_unless(jnp.isfinite(whitening.logdet), whitening.solve(V).reshape(v.shape))
+
+    @full_precision
+    def logdet(self, n: int | None = None) -> Array:
+        """log det Σ. The number of rows, n, is needed only if no field has one entry per row."""
+        n = self._row_count() if n is None else as_count(n, "n")
+        if n is None:
+            raise ValueError("This covariance fits any number of rows. Pass logdet(n).")
+        logdet = self._whitening(np.ones(n, bool), self._dtype()).logdet
+        return nan_unless(jnp.isfinite(logdet), logdet)
+
+
+def keeps_all(keep: Any) -> bool:
+    return isinstance(keep, np.ndarray)
+
+
+def on_kept(keep: Any, V: Array, other: float = 0) -> Array:
+    """V, with `other` on the dropped rows."""
+    return V if keeps_all(keep) else jnp.where(keep if V.ndim == 1 else keep[:, None], V, other)
+
+
+def per_row(values: Array, name: str, keep: Any, dtype: Any = None) -> Array:
+    """A real scalar or vector as one value per row, with ones on dropped rows."""
+    if jnp.shape(values) not in ((), keep.shape) or jnp.iscomplexobj(values):
+        raise ValueError(
+            f"{name} must be real, of shape () or {keep.shape}; got shape {jnp.shape(values)}. "
+            "Use jax.vmap for a batch."
+        )
+    values = on_kept(keep, jnp.broadcast_to(values, keep.shape), 1)
+    return values if dtype is None else values.astype(jnp.finfo(dtype).dtype)
+
+
+def sum_of_logs(values: Array) -> Array:
+    """Finite only if all values are positive and finite."""
+    return sum_rows(jnp.log(values))
+
+
+def as_correlation(rho: Any) -> Array:
+    array, given = as_array(rho, "rho"), None if host.holds_jax_arrays(rho) else host.to_numpy(rho)
+    if given is not None and given.dtype.kind == "f" and host.is_narrowed(given):
+        margin = np.abs(1 - np.abs(given))
+        if (host.rounding_errors(given) > tolerances.ROUNDED_AWAY * margin).any():
+            host.warn(
+                "rho is too near ±1 for float32 to hold. Measure any times in a longer unit, "
+                f"or {host.X64_ADVICE}."
+            )
+    return array

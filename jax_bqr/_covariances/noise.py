@@ -1,0 +1,130 @@
+"""A regression's noise model on its kept rows: a whitening map, then an inner product."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_bqr._backend.sums import inner
+from jax_bqr._common import tolerances
+from jax_bqr._common.arrays import (
+    abs2,
+    adjoint,
+    diagonal,
+    hermitian_part,
+    identity_like,
+    nan_unless,
+    scrambled,
+)
+from jax_bqr._common.triangular import cholesky, upper_inverse
+from jax_bqr._covariances.covariance import Covariance, Whitening, keeps_all, on_kept, sum_of_logs
+from jax_bqr._operators.operator import Dense, Diagonal, Identity, Operator
+
+
+class Noise(NamedTuple):
+    """Σ⁻¹ = WᴴBW on the rows in `keep`. `logdet` is that of all of Σ, and NaN if unknown."""
+
+    keep: Any
+    W: Whitening | None
+    B: Operator
+    logdet: Array
+    valid: Array
+
+    def whiten(self, V: Array) -> Array:
+        """WV. Only where B is zero may that hold NaN from a dropped row."""
+        if self.W is None:
+            return V if self.B.is_diagonal else on_kept(self.keep, V)
+        return self.W.apply(on_kept(self.keep, V))
+
+    def standardize(self, V: Array) -> Array:
+        """B^½WV, for a diagonal B."""
+        if self.W is not None:
+            return self.whiten(V)
+        return (
+            on_kept(self.keep, V)
+            * jnp.sqrt(on_kept(self.keep, self.B.diagonal(V).real, 1))[:, None]
+        )
+
+    def solve(self, V: Array) -> Array:
+        V = on_kept(self.keep, V)
+        return self.B(V) if self.W is None else self.W.solve(V)
+
+    @property
+    def by_row(self) -> bool:
+        """Whether `standardize` gives one innovation for each row."""
+        return self.B.is_diagonal if self.W is None else self.W.by_row
+
+
+def _whitened(keep: Any, W: Whitening) -> Noise:
+    return Noise(keep, W, Identity(), W.logdet, jnp.isfinite(W.logdet))
+
+
+def from_covariance(covariance: Covariance | Array, keep: Any, dtype: np.dtype[Any]) -> Noise:
+    if isinstance(covariance, Covariance):
+        return _whitened(keep, covariance._whitening(keep, dtype))
+    covariance = covariance.astype(dtype)
+    if covariance.ndim == 1:
+        return from_weights(1 / on_kept(keep, covariance, 1), keep)
+    if not keeps_all(keep):
+        covariance = jnp.where(keep[:, None] & keep, covariance, identity_like(covariance))
+    R, Z, valid = _factor(covariance)
+    logdet = nan_unless(valid, 2 * sum_of_logs(diagonal(R).real))
+    return _whitened(keep, Whitening(lambda V: inner(Z, V), logdet, by_row=True))
+
+
+def from_weights(weights: Array, keep: Any) -> Noise:
+    weights = on_kept(keep, weights.real)
+    keep = weights != 0
+    logdet = -sum_of_logs(jnp.where(keep, weights, 1))
+    return Noise(keep, None, Diagonal(weights), logdet, jnp.isfinite(logdet))
+
+
+def from_precision(B: Operator, keep: Any, logdet: Array | None, like: Array) -> Noise:
+    """`logdet` is log det B if the user gave it. Rows where B is zero count as dropped."""
+    real, valid = like.real.dtype, jnp.array(True)
+    if logdet is None:
+        match B:
+            case Identity():
+                B = B if keeps_all(keep) else Diagonal(keep.astype(real))
+                return Noise(keep, None, B, jnp.zeros((), real), valid)
+            case Diagonal(weights):
+                return from_weights(weights, keep)
+            case Dense(matrix):
+                return _from_dense_precision(matrix, keep)
+    if not keeps_all(keep):
+        raise ValueError(
+            "mask cannot be exact with a precision that is sparse, a function, or comes with "
+            "precision_logdet: deleting rows takes a Schur complement, not a submatrix. Pass "
+            "covariance=, a dense precision alone, or the precision of the kept rows."
+        )
+    keep = lax.stop_gradient(B).row_sizes(lax.stop_gradient(like)) != 0
+    return Noise(keep, None, B, -jnp.asarray(jnp.nan if logdet is None else logdet, real), valid)
+
+
+def _from_dense_precision(matrix: Array, keep: Any) -> Noise:
+    """With dropped rows ordered first, the Cholesky factor ends in the Schur complement's."""
+    empty = (matrix == 0).all(axis=0) & (matrix == 0).all(axis=1)
+    keep = keep & ~empty
+    order = jnp.argsort(keep)
+    matrix = jnp.where(empty[:, None] | empty, identity_like(matrix), matrix)
+    R, _, valid = _factor(matrix[order][:, order])
+    R = jnp.where(keep[order][:, None], R, identity_like(R))
+    logdet = nan_unless(valid, -2 * sum_of_logs(diagonal(R).real))
+    return _whitened(keep, Whitening(lambda V: R @ V[order], logdet))
+
+
+def _factor(matrix: Array) -> tuple[Array, Array, Array]:
+    """R with RᴴR = matrix, R⁻¹, and whether the matrix is Hermitian and numerically definite."""
+    deviations = lax.stop_gradient(jnp.sqrt(diagonal(matrix).real))
+    scaled = matrix / deviations[:, None] / deviations
+    R = cholesky(hermitian_part(scaled))
+    Z = upper_inverse(R)
+
+    # Cholesky often succeeds on a singular matrix, so estimate λ_min by inverse iteration.
+    probe = inner(Z, scrambled(Z, 1))
+    smallest = abs2(probe).sum() / abs2(Z @ probe).sum()
+    size, skew = jnp.abs(scaled).sum(axis=0), jnp.abs(scaled - adjoint(scaled))
+    definite = smallest > tolerances.singular(R.dtype) * size.max()
+    hermitian = skew.max() <= tolerances.asymmetry(R.dtype)
+    return R * deviations, Z / deviations[:, None], definite & hermitian

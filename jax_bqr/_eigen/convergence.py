@@ -1,0 +1,74 @@
+"""When eigenpairs of a balanced pencil have converged, judged from fresh products."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_bqr._backend import lapack
+from jax_bqr._backend.sums import inner, sum_rows
+from jax_bqr._common import tolerances
+from jax_bqr._common.arrays import abs2, column_inner, hermitian_part, scrambled
+from jax_bqr._eigen.pencil import Balanced
+
+_PROBES = 3
+
+
+class Goal(NamedTuple):
+    """What residuals must fall to. A stiff row excuses rounding errors in that row alone."""
+
+    row_noise: Array  # (n, 2): rounding errors in Ax and in Bx
+    allowed: Array  # (k,): the norm of what exceeds them
+
+    def excess(self, residuals: Array, values: Array) -> Array:
+        floors = self.row_noise[:, :1] + self.row_noise[:, 1:] * jnp.abs(values)
+        return jnp.sqrt(
+            sum_rows(jnp.maximum(jnp.abs(residuals) - tolerances.ROW_NOISE * floors, 0) ** 2)
+        )
+
+
+class Verdict(NamedTuple):
+    X: Array
+    values: Array
+    residuals: Array
+    errors: Array  # first-order bounds on those of the values
+    resolution: Array  # the distance within which two values cannot be told apart
+    goal: Goal
+    converged: Array
+    finished: Array  # more iterations would not help
+
+
+def judge(pencil: Balanced, X: Array, next_value: Array, tol: Array | None) -> Verdict:
+    eps, AX, BX = tolerances.eps(X.dtype), pencil.A(X), pencil.B(X)
+    Z = lapack.cholesky_and_inverse(hermitian_part(inner(X, BX)), False)[1]
+    X, AX, BX = X @ Z, AX @ Z, BX @ Z
+    values = lax.cummax(column_inner(X, AX))  # within a cluster, rounding may reorder them
+    residuals, sizes = pencil.without_reactions(AX - BX * values), jnp.abs(values)
+
+    # Random signs stop the terms of Ax from cancelling, which shows how large they are.
+    probes = jnp.sqrt(abs2(X).sum(axis=1, keepdims=True)) * scrambled(X, _PROBES, stream=6)
+    row_noise = eps * jnp.stack(
+        [jnp.abs(M(probes)).max(axis=1) for M in (pencil.A, pencil.B)], axis=1
+    )
+    noise = jnp.abs(X) * (row_noise[:, :1] + row_noise[:, 1:] * sizes)
+    lengths, norms, noise = jnp.sqrt(
+        sum_rows(jnp.stack([abs2(BX), abs2(residuals), noise**2], axis=1))
+    )
+    ordinary = tolerances.ROW_NOISE * eps * pencil.softness
+    rounding = tolerances.ROW_NOISE * (noise + eps * sizes.max()) + ordinary
+
+    wanted = aim = (tolerances.eigenpair(X.dtype) if tol is None else tol) * sizes
+    gaps = jnp.abs(next_value - values)
+    if tol is None:
+        aim = jnp.clip(tolerances.EIGENVECTOR_ERROR * gaps, wanted / 100, wanted)
+    goal = Goal(row_noise, (aim + rounding) * lengths)
+    excess = goal.excess(residuals, values) / lengths
+
+    # Beside a stiff part, rounding errors can excuse a value that means nothing.
+    meaningful = tolerances.EIGENVALUE_NOISE * (sizes + sizes.max() / 32) + 16 * ordinary
+    converged = ((excess <= wanted + rounding) & (noise <= meaningful)).all()
+    finished = ~(excess > aim + rounding).any()
+    resolution = rounding + jnp.minimum(excess, 4 * excess**2 / (gaps + rounding))
+    return Verdict(
+        X, values, residuals, norms / lengths + rounding, resolution, goal, converged, finished
+    )

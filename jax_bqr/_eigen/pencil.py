@@ -1,0 +1,96 @@
+"""The eigenproblem, in units where B has rows of size one and A has none larger."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_bqr._backend import loops
+from jax_bqr._backend.sums import inner, sum_rows
+from jax_bqr._common import tolerances
+from jax_bqr._common.arrays import abs2, adjoint, nonzero, power_of_two, scrambled
+from jax_bqr._operators.operator import Operator
+
+_PROBES = 6
+# Each round halves the logarithm of the ratio between the units of coupled unknowns.
+_BALANCING_ROUNDS = 10
+
+
+class Pencil(NamedTuple):
+    """Ax = λBx on the B-orthogonal complement of Y, whose columns are B-orthonormal or zero."""
+
+    A: Operator
+    B: Operator
+    preconditioner: Operator
+    Y: Array | None
+
+
+class Balanced(NamedTuple):
+    """A pencil whose vectors are x / `units` and whose eigenvalues are λ / `size`.
+
+    `size` is negative when the largest eigenvalues are wanted.
+    """
+
+    given: Pencil
+    units: Array  # (n, 1)
+    size: Array
+    softness: Array  # a typical Aᵢᵢ/Bᵢᵢ, which a few stiff rows do not raise
+    hermitian: Array
+    Y: Array | None
+    BY: Array | None
+
+    def A(self, V: Array) -> Array:
+        return self.units * self.given.A(self.units * V) / self.size
+
+    def B(self, V: Array) -> Array:
+        return self.units * self.given.B(self.units * V)
+
+    def precondition(self, R: Array) -> Array:
+        return self.given.preconditioner(R / self.units) / self.units
+
+    def without_reactions(self, R: Array) -> Array:
+        """Residuals less the forces that hold the constraints."""
+        return R if self.Y is None or self.BY is None else R - self.BY @ inner(self.Y, R)
+
+
+def balance(pencil: Pencil, like: Array, largest: bool) -> Balanced:
+    (masses, B_hermitian), (stiffnesses, A_hermitian) = (
+        _diagonal_sizes(M, like) for M in pencil[1::-1]
+    )
+    both = (masses != 0) & (stiffnesses != 0)
+    ratios = jnp.where(both, stiffnesses / nonzero(masses), 0)
+    size = power_of_two(ratios.max())
+    compliance = sum_rows(jnp.where(both, size / nonzero(ratios), 0))
+    softness = jnp.where(both.any(), both.sum().astype(size.dtype) / compliance, 1)
+    masses = jnp.where(masses == 0, stiffnesses / size, masses)
+    units = 1 / power_of_two(jnp.sqrt(masses) / 2)[:, None]
+    Y, BY = (None, None) if pencil.Y is None else (pencil.Y / units, units * pencil.B(pencil.Y))
+    return Balanced(
+        pencil, units, -size if largest else size, softness, A_hermitian & B_hermitian, Y, BY
+    )
+
+
+def _diagonal_sizes(M: Operator, like: Array) -> tuple[Array, Array]:
+    """About |diag(M)|, in whatever units, and whether M appears to be Hermitian.
+
+    Scaling rows and columns by its root gives rows of norm one (Ruiz's iteration, with probes).
+    """
+    if M.is_diagonal:
+        entries = M.diagonal(like)
+        return jnp.abs(entries), (
+            jnp.abs(entries.imag) <= tolerances.asymmetry(like.dtype) * jnp.abs(entries)
+        ).all()
+    probes = scrambled(like, _PROBES, stream=4)
+
+    def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        scales = 1 / jnp.sqrt(nonzero(state[0]))[:, None]
+        images = scales * M(scales * probes)
+        return nonzero(state[0]) * jnp.abs(images).mean(axis=1), images
+
+    sizes, images = loops.fori(
+        0, _BALANCING_ROUNDS, step, (jnp.ones_like(probes[:, 0].real), probes)
+    )
+    G = inner(probes, images)
+    return sizes, abs2(G - adjoint(G)).sum() <= tolerances.asymmetry(G.dtype) ** 2 * len(
+        like
+    ) * _PROBES

@@ -1,0 +1,91 @@
+"""The small problems of LOBPCG: an orthonormal search space, and its Ritz pairs."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_bqr._backend import lapack, loops
+from jax_bqr._backend.reductions import largest, squares
+from jax_bqr._backend.sums import inner
+from jax_bqr._common import tolerances
+from jax_bqr._common.arrays import (
+    adjoint,
+    diagonal,
+    hermitian_part,
+    on_diagonal,
+    power_of_two,
+    scrambled,
+)
+from jax_bqr._eigen.pencil import Balanced
+from jax_bqr._gram.factor import factor_gram
+
+_SHIFT_GROWTH = 16
+_MOST_SHIFTS = 32
+
+
+def orthonormalize(W: Array, against: Array | None, pencil: Balanced, seed: Array) -> Array:
+    """Orthonormal columns that meet the constraints, and add to `against` all that W does.
+
+    Noise the size of rounding errors gives a dependent or zero column a new direction.
+    """
+    n, k = W.shape
+    noise = scrambled(W, k, stream=5, first_row=seed.astype(jnp.uint32) * np.uint32(n))
+    W = W / power_of_two(jnp.abs(W).max()) + tolerances.eps(W.dtype) / n**0.5 * noise
+
+    def one_pass(state: Any) -> Any:
+        W, _, passes = state
+        overlaps = [jnp.zeros_like(W, shape=(0, k))]
+        for U, dual in ((pencil.Y, pencil.BY), (against, against)):
+            if U is not None and dual is not None:
+                overlaps.append(inner(dual, W))
+                W = W - U @ overlaps[-1]
+        factor = factor_gram(inner(W, W), n, quiet=False)
+        clean = squares(jnp.concatenate(overlaps) @ factor.Z) <= tolerances.SMALL_OVERLAP**2
+        return W @ factor.Z, factor.usable & ~(factor.final & clean), passes + 1
+
+    start = W, np.True_, np.int32(0)
+    basis: Array = loops.repeat_while(
+        lambda s: s[1] & (s[2] < tolerances.BASIS_PASSES), one_pass, start
+    )[0]
+    return basis
+
+
+class Ritz(NamedTuple):
+    values: Array  # the k lowest, or NaN if B is seen to be indefinite
+    next_value: Array  # infinite if there is none
+    vectors: Array  # orthonormal in G
+
+
+def ritz_pairs(H: Array, G: Array, previous: Array, softness: Array) -> Ritz:
+    """Hy = θGy, solved as Gy = μ(H − σG)y with σ below every θ.
+
+    Then G may be singular, and very large θ cost the wanted ones no accuracy.
+    """
+    k, eps = len(previous), tolerances.eps(H.dtype)
+    width = largest(jnp.abs(previous)) + eps**0.5 * softness
+
+    def attempt(state: Any) -> Any:
+        *_, failures = state
+        shift = previous[0] - width * _SHIFT_GROWTH ** failures.astype(width.dtype)
+        # Where both matrices vanish but for rounding errors, no shift would do.
+        ridge = failures * tolerances.gram_shift(H.dtype) * (jnp.abs(diagonal(H)) + jnp.abs(shift))
+        Z = lapack.cholesky_and_inverse(H - shift * G + jnp.where(on_diagonal(H), ridge, 0), False)[
+            1
+        ]
+        return Z, shift, failures + 1
+
+    def failed(state: Any) -> Array:
+        return ~jnp.isfinite(state[0][-1, -1]) & (state[2] < _MOST_SHIFTS)  # type: ignore[no-any-return]
+
+    Z, shift, _ = loops.repeat_while(
+        failed, attempt, (jnp.full_like(H, jnp.nan), width, np.int32(0))
+    )
+    reciprocals, vectors = lapack.eigh(hermitian_part(adjoint(Z) @ G @ Z))
+    vectors = Z @ vectors
+    indefinite = reciprocals[0] < -tolerances.indefinite(H.dtype) * squares(vectors[:, 0])
+    reciprocals = jnp.pad(reciprocals[::-1], (0, 1))
+    values = shift + 1 / jnp.maximum(reciprocals, 0)
+    wanted = vectors[:, ::-1][:, :k] / jnp.sqrt(reciprocals[:k])
+    return Ritz(jnp.where(indefinite, jnp.nan, values[:k]), values[k], wanted)

@@ -1,0 +1,1 @@
+"""The shortcut: Gram passes and the sketch."""

@@ -1,0 +1,25 @@
+"""YR⁻¹ for a tall Y, by a product with the inverse, which is much faster than a solve."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_bqr._backend.loops import update_if
+from jax_bqr._backend.products import tall_product
+from jax_bqr._backend.reductions import largest, squares, total
+from jax_bqr._common.arrays import abs2
+
+
+def residual_growth(R: Array, Z: Array, norms: Array) -> Array:
+    """The relative residual Y − (YZ)R, in units of u, if Y's columns have these norms."""
+    lengths = squares(norms[:, None] * Z, axis=0)
+    return jnp.sqrt(largest(total(lengths[:, None] * abs2(R / norms), axis=0)))
+
+
+def divide(Y: Array, R: Array, Z: Array, refine: Array) -> Array:
+    """YZ, with Z = R⁻¹. One step of refinement gives it the small residual of a solve."""
+
+    def refined(quotient: Array) -> Array:
+        correction: Array = tall_product(Y - tall_product(quotient, R), Z)
+        return quotient + correction
+
+    return update_if(refine, refined, tall_product(Y, Z))

@@ -1,0 +1,57 @@
+"""The differentiable factorization of one matrix, with its checks already made."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_bqr._backend.linear import is_zero
+from jax_bqr._backend.precision import full_precision
+from jax_bqr._common.arrays import nan_unless
+from jax_bqr._operators.operator import Operator
+from jax_bqr._qr import derivative
+from jax_bqr._qr.methods import Method
+from jax_bqr._qr.pivoting import permute_columns, pivoted_qr
+from jax_bqr._qr.rank import independent_columns
+from jax_bqr._qr.routes import unpivoted_qr
+
+
+class PivotedQRResult(NamedTuple):
+    """X[:, P] = QR, with QᴴBQ = I."""
+
+    Q: Array
+    R: Array
+    P: Array
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@full_precision
+def differentiable_qr(
+    method: Method, pivoting: bool, X: Array, B: Operator, seed: Array | None
+) -> PivotedQRResult:
+    """For an X with at least one entry. Without `pivoting`, P is the identity."""
+    Q, R = unpivoted_qr(X, B, seed, method, False)
+    if not pivoting:
+        return PivotedQRResult(Q, R, jnp.arange(X.shape[1], dtype=jnp.int32))
+    rotation, pivoted, P = pivoted_qr(R)
+    return PivotedQRResult(Q @ rotation, nan_unless(~jnp.isnan(R[0, 0]), pivoted), P)
+
+
+@full_precision
+def _differentiable_qr_jvp(method: Method, pivoting: bool, primals: Any, tangents: Any) -> Any:
+    (X, B, _), (dX, dB, _) = primals, tangents
+    result = Q, R, P = differentiable_qr(method, pivoting, *primals)
+    dX, dP = None if is_zero(dX) else dX, np.zeros(P.shape, jax.float0)
+    if pivoting:
+        X, dX = jax.tree.map(lambda A: permute_columns(A, P), (X, dX))
+    change = derivative.Change(dX, derivative.product_and_tangent(B, dB, Q)[1])
+    if not jax.tree.leaves(change):
+        return result, PivotedQRResult(jnp.zeros_like(Q), jnp.zeros_like(R), dP)  # type: ignore[arg-type]
+    independent = independent_columns(*lax.stop_gradient((X[:, : len(R)], B, R[:, : len(R)])))
+    return result, PivotedQRResult(*derivative.tangents(Q, R, independent, B, change), dP)  # type: ignore[arg-type]
+
+
+differentiable_qr.defjvp(_differentiable_qr_jvp, symbolic_zeros=True)

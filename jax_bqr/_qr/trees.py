@@ -1,0 +1,101 @@
+"""`tree_qr`: `qr` for vectors that are pytrees or grids."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_bqr._backend.precision import full_precision
+from jax_bqr._common.checks import as_array, require_known_sizes
+from jax_bqr._operators.forms import BlockMatvec, OperatorLike
+from jax_bqr._qr.api import qr
+from jax_bqr._qr.routes import QRResult
+
+
+class _Layout(NamedTuple):
+    """The structure of one vector. Flattened, it is its leaves in order, each in C order."""
+
+    structure: Any
+    shapes: list[tuple[int, ...]]
+
+    def flatten(self, leaves: list[Any], stack: tuple[int, ...] = ()) -> Array:
+        pairs = zip(leaves, self.shapes, strict=True)
+        return jnp.concatenate(
+            [jnp.reshape(leaf, (*stack, math.prod(shape))) for leaf, shape in pairs], axis=-1
+        )
+
+    def unflatten(self, vectors: Array) -> Any:
+        parts = jnp.split(vectors, np.cumsum(list(map(math.prod, self.shapes)))[:-1], axis=-1)
+        pairs = zip(parts, self.shapes, strict=True)
+        return self.structure.unflatten(
+            part.reshape(vectors.shape[:-1] + shape) for part, shape in pairs
+        )
+
+    def fits(self, tree: Any, stack: tuple[int, ...] = ()) -> bool:
+        leaves, structure = jax.tree.flatten(tree)
+        shapes = [getattr(leaf, "shape", () if np.isscalar(leaf) else None) for leaf in leaves]
+        return bool(structure == self.structure) and shapes == [
+            stack + shape for shape in self.shapes
+        ]
+
+
+@full_precision
+def tree_qr(X: Any, B: Any = None) -> QRResult:
+    """`qr` of k vectors that are pytrees, stacked as `vmap` stacks them.
+
+    Args:
+        X: A pytree, or one array, whose leaves all have a leading axis of length k.
+        B: A function from one vector to one of the same structure, or a Lineax operator on
+            that structure; a `BlockMatvec` on stacks like X; a pytree of weights shaped like
+            one vector; or a matrix or operator on vectors flattened as by `ravel_pytree`.
+
+    Returns:
+        Q, a pytree like X, and R. Vector j of X is the sum of R[i, j] times vector i of Q. Q has
+        min(n, k) vectors, with n the size of one, and all its leaves have one floating type.
+    """
+    paths, structure = jax.tree.flatten_with_path(X)
+    leaves = [as_array(leaf, f"X{jax.tree_util.keystr(path)}") for path, leaf in paths]
+    stacks = {leaf.shape[:1] for leaf in leaves}
+    if len(stacks) != 1 or () in stacks:
+        raise ValueError(
+            f"The leaves of X must share a leading axis of length k; got {[leaf.shape for leaf in leaves]}. "
+            "Stack vectors with jax.tree.map(lambda *leaves: jnp.stack(leaves), *vectors)."
+        )
+    for leaf in leaves:
+        require_known_sizes(leaf.shape, "X")
+    layout = _Layout(structure, [leaf.shape[1:] for leaf in leaves])
+    Q, R = qr(layout.flatten(leaves, stacks.pop()).T, _on_flat_vectors(B, layout))
+    if Q.ndim != 2:
+        raise ValueError("B must be one operator. Use jax.vmap for a batch.")
+    return QRResult(layout.unflatten(Q.T), R)
+
+
+def _on_flat_vectors(B: Any, layout: _Layout) -> OperatorLike:
+    def flat(function: Any, vectors: Array) -> Array:
+        argument, stack = layout.unflatten(vectors), vectors.shape[:-1]
+        product = function(argument)
+        if not layout.fits(product, stack):
+            expected, found = (jax.tree.map(jnp.shape, tree) for tree in (argument, product))
+            raise ValueError(
+                f"B must return its argument's structure and shapes, {expected}; got {found}."
+            )
+        return layout.flatten(jax.tree.leaves(product), stack)
+
+    if isinstance(B, BlockMatvec):
+        return BlockMatvec(lambda V: flat(B.function, V.T).T)
+    if hasattr(B, "mv") and not hasattr(B.in_structure(), "shape"):
+        return lambda v: flat(B.mv, v)
+    if hasattr(B, "mv") or hasattr(B, "matmat") or hasattr(B, "todense"):
+        return (lambda v: flat(B.mv, v)) if hasattr(B, "mv") and B.in_structure().ndim != 1 else B
+    if layout.fits(B):
+        return layout.flatten([as_array(leaf, "B") for leaf in jax.tree.leaves(B)])
+    if callable(B):
+        return lambda v: flat(B, v)
+    if isinstance(B, dict | tuple):
+        raise ValueError(
+            f"As weights, B must have the structure of X and the shapes {layout.shapes}."
+        )
+    return B  # type: ignore[no-any-return]
