@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jax_bqr as bqr
+
 ROOT = Path(__file__).parent.parent
 METHODS = ["auto", "right", "left", "blocked"]
 
@@ -125,3 +127,54 @@ def run_python(*arguments, **environment):
     )
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
+
+
+def compilations(call):
+    """How often XLA compiles during `call`."""
+    events = []
+
+    def record(event, *_, **__):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    try:
+        jax.block_until_ready(call())
+    finally:
+        jax.monitoring.unregister_event_duration_listener(record)
+    return sum(event.endswith("backend_compile_duration") for event in events)
+
+
+class ReferenceFit:
+    """One fit by R's nlme::gls. Parameters are a correlation and a ratio of deviations."""
+
+    def __init__(self, record):
+        data, self.results, config = record["data"], record["results"], record["config"]
+        self.names = list(self.results["coefficients"])
+        self.y, self.groups = np.array(data["y"]), np.array(data["subject"])
+        self.X = np.column_stack([data.get(name, np.ones(len(self.y))) for name in self.names])
+        self.same = self.groups[:, None] == self.groups
+        self.times = np.array(data.get("time", np.tril(self.same, -1).sum(axis=1)))
+        self.second = np.array(data.get("group", ["A"] * len(self.y))) == "B"
+        self.kind, self.restricted = config["correlation"], config["method"] == "REML"
+        self.free = np.array([self.kind != "none", config["variance"] != "none"])
+        rho = next(iter((self.results.get("correlation_params") or {"": 0.0}).values()))
+        ratio = next(iter((self.results.get("variance_params") or {"": 1.0}).values()))
+        self.parameters = np.array([rho, ratio], float)
+
+    def structured(self, rho, ratio):
+        variances = jnp.where(self.second, ratio**2, 1)
+        if self.kind == "AR1":
+            return bqr.AR1(rho, times=self.times, groups=self.groups, variances=variances)
+        return bqr.CompoundSymmetry(rho, groups=self.groups, variances=variances)
+
+    def dense(self, rho, ratio):
+        lags = (
+            abs(self.times[:, None] - self.times) if self.kind == "AR1" else 1 - np.eye(len(self.y))
+        )
+        deviations = np.where(self.second, ratio, 1)
+        return rho**lags * self.same * np.outer(deviations, deviations)
+
+    def likelihood(self, fit):
+        return fit.reml_loglik if self.restricted else fit.loglik
+
+

@@ -9,7 +9,7 @@ import scipy.optimize
 import scipy.signal
 import scipy.sparse
 import statsmodels.api as sm
-from helpers import assert_close, definite, normal, public_data
+from helpers import ReferenceFit, assert_close, definite, normal, public_data
 
 import jax_bqr as bqr
 
@@ -164,40 +164,6 @@ def test_a_million_autocorrelated_rows(rng):
     (below, rising), (above, falling) = program(0.69, X, y), program(0.71, X, y)
     assert rising > 0 > falling
     np.testing.assert_allclose((above - below) / 0.02, (rising + falling) / 2, atol=0.01 * rising)
-
-
-class ReferenceFit:
-    """One fit by R's nlme::gls. Parameters are a correlation and a ratio of deviations."""
-
-    def __init__(self, record):
-        data, self.results, config = record["data"], record["results"], record["config"]
-        self.names = list(self.results["coefficients"])
-        self.y, self.groups = np.array(data["y"]), np.array(data["subject"])
-        self.X = np.column_stack([data.get(name, np.ones(len(self.y))) for name in self.names])
-        self.same = self.groups[:, None] == self.groups
-        self.times = np.array(data.get("time", np.tril(self.same, -1).sum(axis=1)))
-        self.second = np.array(data.get("group", ["A"] * len(self.y))) == "B"
-        self.kind, self.restricted = config["correlation"], config["method"] == "REML"
-        self.free = np.array([self.kind != "none", config["variance"] != "none"])
-        rho = next(iter((self.results.get("correlation_params") or {"": 0.0}).values()))
-        ratio = next(iter((self.results.get("variance_params") or {"": 1.0}).values()))
-        self.parameters = np.array([rho, ratio], float)
-
-    def structured(self, rho, ratio):
-        variances = jnp.where(self.second, ratio**2, 1)
-        if self.kind == "AR1":
-            return bqr.AR1(rho, times=self.times, groups=self.groups, variances=variances)
-        return bqr.CompoundSymmetry(rho, groups=self.groups, variances=variances)
-
-    def dense(self, rho, ratio):
-        lags = (
-            abs(self.times[:, None] - self.times) if self.kind == "AR1" else 1 - np.eye(len(self.y))
-        )
-        deviations = np.where(self.second, ratio, 1)
-        return rho**lags * self.same * np.outer(deviations, deviations)
-
-    def likelihood(self, fit):
-        return fit.reml_loglik if self.restricted else fit.loglik
 
 
 @pytest.mark.parametrize("index", range(12))

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jax_bqr._backend import sharding
 from jax_bqr._backend.precision import full_precision
@@ -52,6 +52,11 @@ def _zeros_from(tangents: Any, like: Any) -> Any:
 
 def is_zero(tangent: object) -> bool:
     return isinstance(tangent, SymbolicZero) or getattr(tangent, "dtype", None) == jax.float0
+
+
+def unchanged(tree: Any) -> Any:
+    """Zero tangents of any type, for a rule defined with `symbolic_zeros`."""
+    return zero_from_primal(tree, symbolic_zeros=True)
 
 
 def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:

@@ -5,8 +5,9 @@ replicated.
 """
 
 import contextlib
+import functools
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -60,6 +61,28 @@ def on_mesh(tree: Tree) -> Tree:
 
     moved: Tree = jax.tree.map(move, tree) if mesh.explicit_axes else tree
     return moved
+
+
+def gathered(tree: Tree) -> Tree:
+    """Every array whole on each device, for work that moves rows about."""
+    whole: Tree = jax.tree.map(lambda x: place(x, replicated(x, jnp.ndim(x))), tree)
+    return whole
+
+
+def batched_alike(parts: Sequence[Array]) -> Sequence[Array]:
+    """Parts that `vmap` can join. On Explicit axes it cannot join a shared one to a batched one."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return parts
+    never = functools.reduce(jnp.logical_or, (jnp.asarray(part)[None][:0].any() for part in parts))
+    return [jnp.where(never, jnp.zeros((), part.dtype), part) for part in parts]
+
+
+def concatenate(parts: Sequence[Array], axis: int = 0) -> Array:
+    return jnp.concatenate(batched_alike(parts), axis)
+
+
+def stack(parts: Sequence[Array], axis: int = 0) -> Array:
+    return jnp.stack(batched_alike(parts), axis)
 
 
 def rows_like(x: Array, like: Array) -> Array:

@@ -88,6 +88,14 @@ def as_host_numbers(value: Any, name: str) -> NDArray[Any]:
     return rounded
 
 
+def as_constant(array: NDArray[Any]) -> Any:
+    """An array whose values stay known under `jit`."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        return array
+    with jax.ensure_compile_time_eval():
+        return jax.numpy.asarray(array)
+
+
 def is_narrowed(array: NDArray[Any]) -> bool:
     return array.dtype.kind in "iufc" and jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -61,14 +60,14 @@ def as_labels(groups: Any, name: str = "groups") -> Array:
         codes = np.array([seen[label] for label in labels.flat], int)
     else:
         codes = np.unique(labels, return_inverse=True)[1]
-    with jax.ensure_compile_time_eval():  # so that known labels stay known under jit
-        return jnp.asarray(codes.reshape(labels.shape).astype(np.int32))
+    known: Array = host.as_constant(codes.reshape(labels.shape).astype(np.int32))
+    return known
 
 
 def one_per_row(labels: Array, name: str, n: int) -> Array:
     if jnp.shape(labels) != (n,):
         raise ValueError(f"{name} must have shape ({n},); got {jnp.shape(labels)}.")
-    return labels
+    return jnp.asarray(labels)
 
 
 def dense_codes(labels: Array, name: str, n: int) -> Array:

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -153,5 +152,4 @@ def _as_times(times: Data, groups: Array | None) -> Array:
             "times has gaps too small beside its range for float32 to hold. Pass whole numbers "
             f"of a shorter unit, or {host.X64_ADVICE}."
         )
-    with jax.ensure_compile_time_eval():
-        return jnp.asarray(shifted.astype(np.float32))
+    return jnp.asarray(shifted.astype(np.float32))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_bqr._backend import sharding
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._backend.sums import sum_rows
 from jax_bqr._common import host, tolerances
@@ -88,8 +89,8 @@ class Covariance(abc.ABC):
         if v.ndim not in (1, 2):
             raise ValueError(f"v must have shape (n,) or (n, m); got {v.shape}.")
         dtype = self._dtype(v.dtype)
-        V = (v[:, None] if v.ndim == 1 else v).astype(dtype)
-        whitening = self._whitening(np.ones(len(V), bool), dtype)
+        V = sharding.gathered(v[:, None] if v.ndim == 1 else v).astype(dtype)
+        whitening = sharding.gathered(self)._whitening(np.ones(len(V), bool), dtype)
         return nan_unless(jnp.isfinite(whitening.logdet), whitening.solve(V).reshape(v.shape))
 
     @full_precision
@@ -98,7 +99,7 @@ class Covariance(abc.ABC):
         n = self._row_count() if n is None else as_count(n, "n")
         if n is None:
             raise ValueError("This covariance fits any number of rows. Pass logdet(n).")
-        logdet = self._whitening(np.ones(n, bool), self._dtype()).logdet
+        logdet = sharding.gathered(self)._whitening(np.ones(n, bool), self._dtype()).logdet
         return nan_unless(jnp.isfinite(logdet), logdet)
 
 

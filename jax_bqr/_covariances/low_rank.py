@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jax_bqr._backend import sharding
 from jax_bqr._backend.sums import inner
 from jax_bqr._common.arrays import diagonal, nan_unless
 from jax_bqr._common.checks import Data, as_array, as_scalar
@@ -48,7 +49,7 @@ class DiagonalPlusLowRank(Covariance):
         r = loadings.shape[1]
 
         # vᴴ(I + AAᴴ)⁻¹v is the squared residual of fitting [v; 0] by [A; I].
-        Q, R = euclidean_qr(jnp.concatenate([loadings, jnp.eye(r, dtype=dtype)]))
+        Q, R = euclidean_qr(sharding.concatenate([loadings, jnp.eye(r, dtype=dtype)]))
 
         def apply(V: Array) -> Array:
             V = jnp.pad(V / deviations, ((0, r), (0, 0)))

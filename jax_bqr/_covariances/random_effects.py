@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_bqr._backend import sharding
 from jax_bqr._common import host, tolerances
 from jax_bqr._common.arrays import nan_unless
 from jax_bqr._common.checks import Data, as_array, as_matrices
@@ -82,7 +83,7 @@ class RandomEffects(Covariance):
         if self.within.groups is None:
             return self.within._with(groups=self.groups)._whitening(keep, dtype)
         whitening, links = self.within._whitening(keep, dtype), self.within._links(keep)
-        nested = (~links.linked | (self.groups[links.previous] == self.groups)).all()
+        nested = (~links.linked | (jnp.asarray(self.groups)[links.previous] == self.groups)).all()
         return whitening._replace(logdet=nan_unless(nested, whitening.logdet))
 
     def _whitening(self, keep: Any, dtype: np.dtype[Any]) -> Whitening:
@@ -131,7 +132,7 @@ def _qr_per_group(A: Array, groups: Groups) -> tuple[Array, Array]:
 def _inverse_cholesky(M: Array) -> tuple[Array, Array]:
     """L⁻¹ and the squares of L's diagonal, with LLᵀ = M, for a stack of tiny matrices."""
     r = M.shape[-1]
-    system = jnp.concatenate([M, jnp.broadcast_to(np.eye(r, dtype=M.dtype), M.shape)], axis=-1)
+    system = sharding.concatenate([M, jnp.broadcast_to(np.eye(r, dtype=M.dtype), M.shape)], axis=-1)
     rows, pivots = [], []
     for j in range(r):
         pivots.append(system[:, 0, j])

@@ -128,7 +128,7 @@ def _factor_jvp(steps: int, primals: Any, tangents: Any) -> Any:
     d_images = product_and_tangent(op, d_op, V[:, :-p])[1] if steps else None
     d_images = jnp.zeros_like(V[:, :-p]) if d_images is None else d_images
     d_start = jnp.zeros_like(start) if is_zero(d_start) else d_start
-    forcing = jnp.concatenate([d_start, sharding.rows_like(d_images, start)], axis=1)
+    forcing = sharding.concatenate([d_start, sharding.rows_like(d_images, start)], axis=1)
 
     pivots = R.diagonal().real
     broken = pivots <= tolerances.dependence(V.dtype, *V.shape) * column_norms(R)

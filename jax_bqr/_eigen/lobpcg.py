@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jax_bqr._backend import sharding
 from jax_bqr._backend.batching import over_leading_axes
+from jax_bqr._backend.linear import unchanged
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._backend.sums import inner
 from jax_bqr._common.arrays import column_norms, nonzero, scrambled, sign
@@ -162,18 +162,11 @@ def _solve(
 
 @full_precision
 def _solve_jvp(max_iter: int, largest: bool, primals: Any, tangents: Any) -> Any:
-    def unchanged(x: Array) -> Any:
-        return (
-            jnp.zeros_like(x)
-            if jnp.issubdtype(x.dtype, jnp.inexact)
-            else np.zeros(x.shape, jax.float0)
-        )
-
     pairs, report = _solve(max_iter, largest, *primals)
     d_values, dX = eigenpair_tangents(primals[0], tangents[0], pairs, max_iter)
     if jnp.iscomplexobj(dX):
         dX -= 1j * pairs.X * (_anchors(dX).imag / nonzero(_anchors(pairs.X).real))
-    d_pairs, d_report = jax.tree.map(unchanged, (pairs, report))
+    d_pairs, d_report = unchanged((pairs, report))
     return (pairs, report), (d_pairs._replace(values=d_values, X=dX), d_report)
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_bqr._backend import sharding
 from jax_bqr._backend.linear import sparse_jvp
 from jax_bqr._backend.loops import repeat_while
 from jax_bqr._backend.precision import full_precision
@@ -53,7 +54,7 @@ def eigenpair_tangents(
         clustered, -hermitian_part(inner(X, dBX)) / 2, coupling / jnp.where(clustered, 1, gaps)
     )
     if X.shape[1] < X.shape[0]:
-        known = (X, BX) if Y is None else (jnp.hstack([X, Y]), jnp.hstack([BX, BY]))  # type: ignore[list-item]
+        known = (X, BX) if Y is None else (sharding.concatenate([X, Y], 1), sharding.concatenate([BX, BY], 1))  # type: ignore[list-item]
         steps = tolerances.ADJOINT_ITERATIONS * max(max_iter, 100)
         dX -= _solve_on_complement(pencil, pairs, *known, forcing, steps)
     return diagonal(coupling).real, dX

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bqr._backend import loops
+from jax_bqr._backend import loops, sharding
 from jax_bqr._common import tolerances
 from jax_bqr._common.arrays import abs2, pad_columns
 from jax_bqr._householder import rows
@@ -100,7 +100,7 @@ def left_looking_after(V: Array, BV: Array, X: Array, B: Operator, basis: Basis)
     m, k = V.shape[1], X.shape[1]
     scales = safe_scale(X, basis.row_scales[:, None], B, axis=0)
     B = rows.Stored.like(X, B)
-    U, BU = jnp.concatenate([V, basis.U], axis=1), jnp.concatenate([BV, basis.BU], axis=1)
+    U, BU = sharding.concatenate([V, basis.U], axis=1), sharding.concatenate([BV, basis.BU], axis=1)
     targets = Targets.of(basis._replace(U=U, BU=BU, live=jnp.pad(basis.live, (m, 0))), B)
     columns = B.store(X / scales)
     product, steps = sweep(CompactWY.empty(columns), columns, range(k), B, targets, m)

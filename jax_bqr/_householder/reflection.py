@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jax_bqr._backend import sharding
 from jax_bqr._backend.reductions import squares
 from jax_bqr._common import tolerances
 from jax_bqr._common.arrays import power_of_two, safe_sqrt, sign
@@ -85,7 +86,7 @@ def reflection(
     # r_ii = ‖x‖_B, from the only product with B.
     Bx = B(x)
     partners = [Bx, Bu] if B.is_diagonal else [Bx, Bu, targets.row_scales**2 * x]
-    products = rows.coefficients(jnp.stack(partners, -2), x, B)
+    products = rows.coefficients(sharding.stack(partners, -2), x, B)
     square, along_u = products[0].real, products[1]
     noise = lax.stop_gradient(square if B.is_diagonal else products[2].real)
     indefinite = square < -tolerances.indefinite(x.dtype) * noise

@@ -8,6 +8,7 @@ import itertools
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -86,6 +87,14 @@ def combine(block: Array, c: Array) -> Array:
         c, (len(block), *c.shape), out_sharding=sharding.by_rows(block, c.ndim + 1)
     )
     return jnp.einsum("tk...,tkn->t...n", per_tile, block)
+
+
+def pick(stack: Array, index: Array) -> Array:
+    """`get`, for an index that differs within a batch, which Explicit axes cannot gather by."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return get(stack, index)
+    chosen = jnp.expand_dims(jnp.arange(len(stack)) == index, range(1, stack.ndim))
+    return jnp.where(chosen, stack, 0).sum(axis=0)
 
 
 def get(stack: Array, index: Any, axis: int = 0) -> Array:

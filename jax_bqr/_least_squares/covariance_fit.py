@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jax_bqr._backend import loops
+from jax_bqr._backend import loops, sharding
 from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._backend.sums import sum_rows
@@ -152,14 +152,14 @@ def _batched_fit(
     data: Observations, model: Covariance | UserFamily, restricted: bool
 ) -> CovarianceFit:
     def single(*parts: Any) -> CovarianceFit:
-        one = Observations(*parts)
+        one = sharding.gathered(Observations(*parts))
         X, y, dtype = on_kept(one.keep, one.X), on_kept(one.keep, one.y)[:, None], one.X.dtype
-        family = family_of(model, one.keep, jnp.finfo(dtype).dtype)
+        family = family_of(sharding.gathered(model), one.keep, jnp.finfo(dtype).dtype)
         plain = solve(lax.stop_gradient(y), Design(lax.stop_gradient(X), Identity(), None))
         residual = (y - X @ plain.x) * (len(y) ** 0.5 / plain.residual_norms)
         residual = nan_unless(one.keep.sum() > (~plain.dependent).sum(), residual)
         problem = _Problem(
-            jnp.concatenate([X @ plain.Z, residual], axis=1), plain.dependent, one.mask, family
+            sharding.concatenate([X @ plain.Z, residual], axis=1), plain.dependent, one.mask, family
         )
         end = minimize(
             _restricted_objective if restricted else _full_objective, len(y), family.start, problem

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bqr._backend import loops, reductions
+from jax_bqr._backend import loops, reductions, sharding
 from jax_bqr._backend.reductions import squares
 from jax_bqr._common import tolerances
 from jax_bqr._common.arrays import abs2, nan_unless, nonzero, power_of_two
@@ -34,7 +34,7 @@ def eliminate(
     its norm, would make it so.
     """
     k, r = A.shape[1], b.shape[1]
-    columns = jnp.concatenate([A.T, b.T])
+    columns = sharding.concatenate([A.T, b.T])
     units = power_of_two(reductions.largest(jnp.abs(columns), axis=1))
     columns = columns / units[:, None]
     sizes = squares(columns[:k], axis=1) if noise is None else (noise / units[:k]) ** 2
@@ -48,9 +48,9 @@ def eliminate(
         good = (merit > 0) & (merit >= tolerances.PIVOT_PREFERENCE**2 * merit.max())
         chosen = jnp.where(good, position[:k], k + r).min()
 
-        column, combination = rows.vector(columns, chosen), rows.vector(combinations, chosen)
+        column, combination = rows.pick(columns, chosen), rows.pick(combinations, chosen)
         products = rows.coefficients(columns, column, Identity()).conj()
-        square = rows.get(products, chosen).real
+        square = rows.pick(products, chosen).real
         is_open = (chosen < k) & (pivots == 0) & (position != chosen)
         multiples = jnp.where(is_open, products / jnp.where(chosen < k, square, 1), 0)[:, None]
         return _State(

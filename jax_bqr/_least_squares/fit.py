@@ -19,6 +19,7 @@ from jax_bqr._least_squares import inference
 from jax_bqr._least_squares.distributions import f_tail, t_critical
 from jax_bqr._least_squares.inference import Combinations, HypothesisTest, Prediction, Sampling
 from jax_bqr._least_squares.origin import about_origin
+from jax_bqr._least_squares.summary import Table as Table  # named in stored pickles
 from jax_bqr._least_squares.summary import summarize
 from jax_bqr._operators.program import compiled
 

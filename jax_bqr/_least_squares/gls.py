@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jax_bqr._backend import sharding
 from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._common import host
@@ -199,7 +200,9 @@ def _batched_gls(
     def single(
         weights: Any, covariance: Any, B: Operator, scale: Any, clusters: Any, *parts: Any
     ) -> GLSResult:
-        one = Observations(*parts)
+        one, clusters = Observations(*parts), sharding.gathered(clusters)
+        if isinstance(covariance, Covariance) or estimator.cov_type in ("cluster", "HAC"):
+            one, weights, covariance = sharding.gathered((one, weights, covariance))
         if weights is not None:
             model = noise.from_weights(weights, one.keep)
         elif covariance is not None:

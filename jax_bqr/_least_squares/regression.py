@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_bqr._backend import sharding
 from jax_bqr._common.arrays import adjoint, nan_unless, nonzero
 from jax_bqr._covariances.covariance import on_kept
 from jax_bqr._covariances.noise import Noise
@@ -60,7 +61,7 @@ def regress(
 
     # An exact fit with no rows to spare has no scale. Keeping that NaN out of the arithmetic
     # keeps it out of the gradient of coef.
-    counts = jnp.stack([rows, df_resid]).astype(real)
+    counts = sharding.stack([rows, df_resid]).astype(real)
     if scale is None:
         has_scale, counts = df_resid > 0, jnp.maximum(counts, 1)
         deviation, df = norm / jnp.sqrt(counts[1]), df_resid.astype(real)

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jax_bqr._backend import lapack, sharding
 from jax_bqr._backend.batching import repeat_per_member
-from jax_bqr._backend.linear import sparse_jvp
+from jax_bqr._backend.linear import sparse_jvp, unchanged
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._common import tolerances
 from jax_bqr._common.arrays import diagonal, hermitian_part, nan_unless
@@ -158,8 +158,7 @@ def _minimize_jvp(objective: Objective, rows: int, primals: Any, tangents: Any) 
             full_precision(lambda _, v: inverse @ v),
             symmetric=True,
         )
-    unchanged: Any = np.zeros((), jax.float0)
-    return end, Minimum(d_theta, unchanged, unchanged)
+    return end, unchanged(end)._replace(theta=d_theta)
 
 
 minimize.defjvp(_minimize_jvp, symbolic_zeros=True)

@@ -4,10 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jax_bqr._backend.linear import is_zero
+from jax_bqr._backend import sharding
+from jax_bqr._backend.linear import is_zero, unchanged
 from jax_bqr._backend.loops import any_member
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._backend.sums import quick_inner
@@ -80,8 +80,7 @@ def _basic_solution_jvp(primals: Any, tangents: Any) -> tuple[BasicSolution, Bas
         d_gram += quick_inner(Q, dBQ)
         d_volume += paired(Q, dBQ).sum() / 2
     d_norms = jnp.where(norms == 0, 0, d_norms)
-    unchanged: Any = np.zeros(dependent.shape, jax.float0)
-    return solution, BasicSolution(Z @ along, d_norms, Z @ d_gram / -2, d_null, unchanged, d_volume)
+    return solution, BasicSolution(Z @ along, d_norms, Z @ d_gram / -2, d_null, unchanged(dependent), d_volume)
 
 
 _basic_solution.defjvp(_basic_solution_jvp, symbolic_zeros=True)
@@ -96,7 +95,7 @@ def of_minimum_norm(solution: BasicSolution) -> BasicSolution:
     def projected(x: Array, Z: Array) -> tuple[Array, Array]:
         N = null / nonzero(column_norms(lax.stop_gradient(null)))
         # The extra rows stand in for the independent columns, so that R is never singular.
-        Q, R = euclidean_qr(jnp.concatenate([N, on_diagonal(N) & ~dependent]))
+        Q, R = euclidean_qr(sharding.concatenate([N, on_diagonal(N) & ~dependent]))
         multiples = upper_inverse(R) @ adjoint(Q[: len(N)])
         # Subtracting multiples of N itself leaves Ax unchanged whatever the columns' scales.
         return x - N @ (multiples @ x), Z - N @ (multiples @ Z)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bqr._backend import lapack, loops
+from jax_bqr._backend import lapack, loops, sharding
 from jax_bqr._backend.sums import sum_rows
 from jax_bqr._common import tolerances
 from jax_bqr._common.arrays import abs2, diagonal, upper_triangle
@@ -32,7 +32,7 @@ def sweep(b: Array, design: Design) -> tuple[BasicSolution, Array]:
     if k + b.shape[1] <= _MOST_UNROLLED:
         products, squares = _unrolled([whitened(v) for v in (*A.T, *b.T)], k)
     else:
-        products, squares = _looped(whitened(jnp.concatenate([A.T, b.T])), k)
+        products, squares = _looped(whitened(sharding.concatenate([A.T, b.T])), k)
     pivots = diagonal(products).real
     R = products / jnp.sqrt(pivots)[:, None]
     Z, sizes = lapack.inverse(R[:, :k]), abs2(R[:, :k]).sum(axis=0)
@@ -57,7 +57,7 @@ def _unrolled(columns: list[Array], k: int) -> tuple[Array, Array]:
         table += [jnp.zeros_like(products[0])] * i + products
         later = zip(columns[1:], products[1:], strict=True)
         columns = [column - product / products[0].real * columns[0] for column, product in later]
-    return jnp.stack(table).reshape(k, -1), jnp.stack([sum_rows(abs2(r)) for r in columns])
+    return sharding.stack(table).reshape(k, -1), jnp.stack([sum_rows(abs2(r)) for r in columns])
 
 
 def _looped(columns: Array, k: int) -> tuple[Array, Array]:

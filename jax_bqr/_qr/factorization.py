@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jax_bqr._backend.linear import is_zero
+from jax_bqr._backend.linear import is_zero, unchanged
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._common.arrays import nan_unless
 from jax_bqr._operators.operator import Operator
@@ -44,12 +43,12 @@ def differentiable_qr(
 def _differentiable_qr_jvp(method: Method, pivoting: bool, primals: Any, tangents: Any) -> Any:
     (X, B, _), (dX, dB, _) = primals, tangents
     result = Q, R, P = differentiable_qr(method, pivoting, *primals)
-    dX, dP = None if is_zero(dX) else dX, np.zeros(P.shape, jax.float0)
+    dX, dP = None if is_zero(dX) else dX, unchanged(P)
     if pivoting:
         X, dX = jax.tree.map(lambda A: permute_columns(A, P), (X, dX))
     change = derivative.Change(dX, derivative.product_and_tangent(B, dB, Q)[1])
     if not jax.tree.leaves(change):
-        return result, PivotedQRResult(jnp.zeros_like(Q), jnp.zeros_like(R), dP)  # type: ignore[arg-type]
+        return result, unchanged(result)
     independent = independent_columns(*lax.stop_gradient((X[:, : len(R)], B, R[:, : len(R)])))
     return result, PivotedQRResult(*derivative.tangents(Q, R, independent, B, change), dP)  # type: ignore[arg-type]
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jax_bqr._backend import loops
+from jax_bqr._backend import loops, sharding
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._common.arrays import nan_unless
 from jax_bqr._common.checks import Data, as_array, as_count, require_known_sizes, working_dtype
@@ -154,7 +154,7 @@ def _checked_empty(like: Array, capacity: int, B: OperatorLike) -> GrowingQR:
     if capacity > n:
         raise ValueError(f"capacity must be at most n = {n}; got {capacity}.")
     (operator,), dtype = as_operators({"B": B}, n, like.dtype, [capacity], data=like)
-    return start_empty(operator, jnp.zeros(n, dtype), capacity)
+    return start_empty(operator, sharding.rows_like(jnp.zeros(n, dtype), like), capacity)
 
 
 def start_empty(B: Operator, like: Array, capacity: int) -> GrowingQR:
@@ -197,5 +197,5 @@ def _appended_arrays(state: GrowingQR, B: Operator, X: Array) -> tuple[GrowingQR
         grown = GrowingQR(i + 1, ok, state._B, state._targets, product, phases, columns)
         return grown, nan_unless(ok, (q, r))
 
-    state, new = loops.scan(step, state, X.T)
+    state, new = loops.scan(step, state, sharding.rows_like(X, targets.row_scales).T)
     return state, new[0].T, new[1].T

@@ -1,0 +1,163 @@
+"""`fit_covariance` against R, statsmodels, and SciPy's optimiser on the dense likelihood."""
+
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.signal
+import statsmodels.api as sm
+from helpers import ReferenceFit, assert_close, compilations, normal, public_data
+
+import jax_bqr as bqr
+
+N = 80
+X = np.vander(np.linspace(0, 1, N), 3)
+GROUPS = np.arange(N) // 8
+
+
+def dense_reml(sigma, X, y):
+    L = np.linalg.cholesky(sigma)
+    pivots = abs(np.linalg.qr(np.linalg.solve(L, np.c_[X, y]), mode="r").diagonal())
+    df = len(y) - X.shape[1]
+    return -df * np.log(pivots[-1]) - np.log(pivots[:-1]).sum() - np.log(L.diagonal()).sum()
+
+
+def best(sigma_at, X, y, bounds):
+    return scipy.optimize.minimize_scalar(
+        lambda p: -dense_reml(sigma_at(p), X, y), bounds=bounds, options={"xatol": 1e-10}
+    ).x
+
+
+def ar1(rng, rho):
+    return scipy.signal.lfilter([1], [1, -rho], normal(rng, N))
+
+
+@pytest.mark.parametrize("index", range(12))
+def test_parameters_found_by_R(index):
+    records = json.loads(public_data("gls/r_reference.json").read_text())
+    case = ReferenceFit(list(records.values())[index])
+    if not case.free.any():
+        pytest.skip("this fit has no covariance parameters")
+    options = {"method": "reml" if case.restricted else "ml"}
+    if case.free[1]:
+        out = bqr.fit_covariance(
+            case.X, case.y, lambda p: case.structured(case.free[0] * jnp.tanh(p[0]), jnp.exp(p[1])), (0.0, 0.0), **options
+        )
+        found = np.tanh(out.params[0]), np.exp(out.params[1])
+    else:
+        out = bqr.fit_covariance(case.X, case.y, case.structured(0.0, 1.0), **options)
+        found = out.params, 1
+    assert out.converged
+    np.testing.assert_allclose(found, case.parameters, rtol=0, atol=1e-5)
+    np.testing.assert_allclose(case.likelihood(out.fit), case.results["loglik"], rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize(("x64", "tol"), [(False, 1e-3), (True, 1e-6)])
+def test_masked_batch_with_bad_members(rng, x64, tol):
+    rhos = [-0.9, -0.3, 0, 0.5, 0.9, 0.97, 1, 1]
+    Y = 1000 + np.array([ar1(rng, rho) for rho in rhos + [0] * 2])
+    masks = rng.random(Y.shape) < 0.85
+    Y[-1, masks[-1].argmax()], masks[-2, 2:] = np.nan, False
+    with jax.enable_x64(x64):
+        out = jax.jit(lambda Y, m: bqr.fit_covariance(X, Y, bqr.AR1(0.0), mask=m))(Y, masks)
+    assert out.converged.tolist() == [True] * 8 + [False] * 2
+    assert np.isnan(out.params[-2:]).all() and out.iterations[-2:].max() <= 1
+    for y, keep, found in zip(Y[:8], masks, out.params, strict=False):
+        lags = abs(np.flatnonzero(keep)[:, None] - np.flatnonzero(keep))
+        expected = best(lambda p, lags=lags: p**lags, X[keep], y[keep] - 1000, (-0.999, 1 - 1e-7))
+        assert abs(found - expected) < (tol if expected < 0.999 else 2e-3)
+
+
+@pytest.mark.parametrize("unit", [1.0, 0.3, 1e3])
+def test_irregular_times_from_a_start_of_zero(rng, unit):
+    times = np.cumsum(rng.uniform(0.2, 3, N))
+    lags = abs(times[:, None] - times)
+    y = np.linalg.cholesky(0.7**lags) @ normal(rng, N)
+    out = bqr.fit_covariance(X, y, bqr.AR1(0.0, times=unit * times))
+    assert out.converged
+    assert_close(out.params**unit, best(lambda p: p**lags, X, y, (0, 0.99)), 1e-6)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_groups_in_the_interior_and_on_the_boundary(rng, x64):
+    same, e = GROUPS[:, None] == GROUPS, normal(rng, N)
+    Y = np.stack([e + 3 * normal(rng, 10)[GROUPS], e - 0.8 * same @ e / 8])
+    with jax.enable_x64(x64):
+        intercept = bqr.fit_covariance(X, Y, bqr.RandomIntercept(0.0, groups=GROUPS))
+        symmetry = bqr.fit_covariance(X, Y, bqr.CompoundSymmetry(0.0, groups=GROUPS))
+    assert intercept.converged.all() and symmetry.converged.all()
+    tol = 1e-6 if x64 else 1e-3
+    assert_close(intercept.params[0], best(lambda p: np.eye(N) + p * same, X, Y[0], (0, 99)), tol)
+    assert 0 <= intercept.params[1] < tol**2
+    expected = [best(lambda p: (1 - p) * np.eye(N) + p * same, X, y, (-1 / 7 + 1e-6, 0.99)) for y in Y]
+    assert_close(symmetry.params, np.array(expected), tol)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.parametrize(("method", "x64"), [("reml", True), ("ml", True), ("reml", False)])
+def test_random_slopes_match_mixedlm(rng, method, x64):
+    groups = rng.permutation(np.repeat(np.arange(30), rng.integers(1, 10, 30)))
+    Z = np.c_[np.ones(len(groups)), rng.uniform(8, 14, len(groups))]
+    effects = normal(rng, (30, 2)) @ [[2, 0], [-10, 1]]
+    y = (Z * (effects[groups] + 1)).sum(axis=1) + normal(rng, len(Z))
+    keep = rng.random(len(Z)) < 0.9
+    model = sm.MixedLM(y[keep], Z[keep], groups[keep], Z[keep])
+    expected = model.fit(reml=method == "reml", method="bfgs", gtol=1e-9)
+    with jax.enable_x64(x64):
+        start = bqr.RandomEffects(np.zeros((2, 2)), Z, groups=groups)
+        out = bqr.fit_covariance(Z, y, start, method=method, mask=keep)
+    assert out.converged
+    found = out.fit.coef, out.params * out.fit.scale, out.fit.scale
+    assert_close(found, (expected.fe_params, expected.cov_re, expected.scale), 1e-4 if x64 else 2e-3)
+    assert_close(out.fit.reml_loglik if method == "reml" else out.fit.loglik, expected.llf, 1e-8 if x64 else 1e-5)
+
+
+def test_dense_kernel_of_a_pytree_compiles_once(rng):
+    lags = abs(np.arange(N)[:, None] - np.arange(N))
+    y = ar1(rng, 0.9) + normal(rng, N)
+
+    def fit(lags):
+        def kernel(p):
+            return jnp.exp(-lags / jax.nn.softplus(p["length"])) + jnp.exp(p["log nugget"]) * np.eye(N)
+
+        return bqr.fit_covariance(X, y, kernel, {"length": 1, "log nugget": 0.0})
+
+    out = fit(lags)
+    expected = scipy.optimize.minimize(
+        lambda p: -dense_reml(np.exp(-lags / p[0]) + p[1] * np.eye(N), X, y), [5, 0.5], method="Nelder-Mead", tol=1e-10
+    ).x
+    assert out.converged
+    assert_close(np.array([np.logaddexp(0, out.params["length"]), np.exp(out.params["log nugget"])]), expected, 1e-5)
+    assert not compilations(lambda: fit(2 * lags))
+
+
+def test_gradient_passes_through_the_estimate(rng):
+    y, direction = ar1(rng, 0.5), normal(rng, (N, 5))
+
+    def outputs(t):
+        model = bqr.AR1(0.0, variances=1 + t * direction[:, 4])
+        out = bqr.fit_covariance(X + t * direction[:, :3], y + t * direction[:, 3], model)
+        return out.params + out.fit.stderr.sum()
+
+    run = jax.jit(jax.value_and_grad(outputs))
+    assert_close(run(0.0)[1], (run(1e-6)[0] - run(-1e-6)[0]) / 2e-6, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "advice"),
+    [
+        ((bqr.AR1(0.0), 0.5), ValueError, "only then"),
+        ((lambda p: bqr.AR1(p),), ValueError, "Pass start"),
+        ((np.eye(N),), TypeError, "structured covariance"),
+        ((bqr.DiagonalPlusLowRank(1.0, X),), TypeError, "Pass a function"),
+        ((lambda p: np.exp(p) * np.ones(N), 0.0), TypeError, "cannot be traced"),
+        ((lambda p: p * jnp.ones(3), 1.0), ValueError, "shape"),
+        ((lambda p: bqr.AR1(0.5), {}), ValueError, "at least one number"),
+    ],
+)
+def test_refusals(arguments, error, advice):
+    with pytest.raises(error, match=advice):
+        bqr.fit_covariance(X, X[:, 0] ** 2, *arguments)

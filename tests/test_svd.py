@@ -1,0 +1,50 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_close, definite, loss_of_orthogonality, normal, scalar_loss, with_singular_values
+from jax.test_util import check_grads
+
+import jax_bqr as bqr
+
+N, K = 30, 6
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_singular_values_down_to_rounding_errors(rng, dtype):
+    eps, B = np.finfo(dtype).eps, definite(rng, N, 4, dtype)
+    values = np.geomspace(1, 300 * eps, K)
+    upper = np.linalg.cholesky(B.astype(np.result_type(dtype, float)), upper=True)
+    X = np.linalg.solve(upper, with_singular_values(rng, N, values, dtype)).astype(dtype)
+    U, s, Vh = bqr.svd(np.stack([X, 0 * X, np.nan * X]), B)
+    assert_close((s[0], U[0] * s[0] @ Vh[0], Vh[0] @ Vh[0].conj().T), (values, X, np.eye(K)), 20 * eps)
+    assert max(loss_of_orthogonality(basis, B) for basis in U[:2]) < 40 * eps
+    assert not s[1].any() and np.isnan(s[2]).all()
+
+
+@pytest.mark.parametrize(("shape", "dtype"), [((8, 3), complex), ((3, 5), float)])
+def test_second_order_in_both_modes(rng, shape, dtype):
+    X, B = normal(rng, shape, dtype), definite(rng, shape[0], 3, dtype)
+    check_grads(jax.jit(lambda X, B: bqr.svd(X, B + B.conj().T)), (X, B), order=2, eps=1e-6)
+
+
+def test_gradient_of_simple_triplets_beside_repeated_and_zero_columns(rng):
+    X, weights = (normal(rng, (N, 4)) * [1, 1, 1, 0])[:, [0, 0, 3, 1, 2, 1]], rng.uniform(1, 2, N)
+    dX, dw = normal(rng, X.shape), normal(rng, N)
+
+    def loss(U, s, Vh):
+        return scalar_loss(U[:, :3] * Vh[:3, 0], s[:3], Vh[:3] * Vh[:3, :1])
+
+    def by_lapack(t):
+        root = np.sqrt(weights + t * dw)[:, None]
+        U, s, Vh = np.linalg.svd(root * (X + t * dX), full_matrices=False)
+        return loss(U / root, s, Vh)
+
+    found = jax.jit(jax.grad(lambda t: loss(*bqr.svd(X + t * dX, weights + t * dw))))(0.0)
+    assert_close(found, (by_lapack(1e-6) - by_lapack(-1e-6)) / 2e-6, 1e-7)
+
+
+def test_gradient_of_the_polar_factor_at_equal_singular_values(rng):
+    Q, bar = np.linalg.qr(normal(rng, (N, K)))[0], normal(rng, (N, K))
+    found = jax.grad(lambda X: jnp.vdot(bar, jnp.matmul(*bqr.svd(X)[::2])))(Q)
+    assert_close(found, bar - Q @ (Q.T @ bar + bar.T @ Q) / 2)
