@@ -37,7 +37,12 @@ def compare(name, A, B, preconditioner, rounds):
     solve = jax.jit(by_us).lower(X0).compile()
     out = solve(X0)
     # SciPy's tolerance is absolute: it gets the largest residual that we leave.
-    options = {"M": theirs, "tol": float(out.residual_norms.max()), "maxiter": MAX_ITER, "largest": False}
+    options = {
+        "M": theirs,
+        "tol": float(out.residual_norms.max()),
+        "maxiter": MAX_ITER,
+        "largest": False,
+    }
 
     def by_scipy():
         return scipy.sparse.linalg.lobpcg(A, X0.copy(), B, **options, retResidualNormsHistory=True)
@@ -59,10 +64,22 @@ def compare(name, A, B, preconditioner, rounds):
 
 
 def modes(options):
-    pencils = [("Square", *assembled(*problems.membrane(100))), ("Box", *assembled(*problems.box(26)))]
+    pencils = [
+        ("Square", *assembled(*problems.membrane(100))),
+        ("Box", *assembled(*problems.box(26))),
+    ]
     if options.pencil:
         pencils.append(("Given", *(scipy.io.mmread(f).tocsr() for f in options.pencil)))
-    columns = "Pencil", "Preconditioner", "Iterations", "ms", "Ratio", "eigsh, ms", "Kernels", "Eigenvalues differ"
+    columns = (
+        "Pencil",
+        "Preconditioner",
+        "Iterations",
+        "ms",
+        "Ratio",
+        "eigsh, ms",
+        "Kernels",
+        "Eigenvalues differ",
+    )
     timing.print_header(f"The {K} lowest modes, ours / SciPy's", *columns)
     for pencil in pencils:
         for preconditioner in (jacobi, sparse_lu):

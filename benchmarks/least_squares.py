@@ -25,7 +25,9 @@ def beside_hand(options):
         repeats = 200 if work.name.startswith("One fit") else 1
         ours, hand = timing.milliseconds(programs, work.arguments, options.rounds, repeats).values()
         apart = distance(*(program(*work.arguments) for program in programs.values()))
-        timing.print_row(work.name, f"{ours:.3g}", f"{hand:.3g}", f"{ours / hand:.2f}", f"{apart:.0e}")
+        timing.print_row(
+            work.name, f"{ours:.3g}", f"{hand:.3g}", f"{ours / hand:.2f}", f"{apart:.0e}"
+        )
 
 
 def beside_libraries(options):
@@ -36,13 +38,22 @@ def beside_libraries(options):
         A = lineax.MatrixLinearOperator(jnp.sqrt(w)[:, None] * X)
         return lineax.linear_solve(A, jnp.sqrt(w) * y, lineax.QR(), throw=False).value
 
-    timing.print_header("Other libraries, ms", "Workload", "gls", "lstsq", "Lineax, coef only", "statsmodels loop")
+    timing.print_header(
+        "Other libraries, ms", "Workload", "gls", "lstsq", "Lineax, coef only", "statsmodels loop"
+    )
     for work in list(regressions.workloads())[:3]:
         X, Y, W = work.arguments
         solvers = {"gls": regressions.weighted, "lstsq": bqr.lstsq, "Lineax": by_lineax}
-        programs = {name: jax.jit(jax.vmap(f, (0 if X.ndim == 3 else None, 0, 0))) for name, f in solvers.items()}
-        members = list(zip(np.broadcast_to(X, (len(Y), *X.shape[-2:]))[:LOOPED], Y, W, strict=False))
-        programs["loop"] = lambda *_, members=members: [WLS(y[w > 0], A[w > 0], w[w > 0]).fit().bse for A, y, w in members]
+        programs = {
+            name: jax.jit(jax.vmap(f, (0 if X.ndim == 3 else None, 0, 0)))
+            for name, f in solvers.items()
+        }
+        members = list(
+            zip(np.broadcast_to(X, (len(Y), *X.shape[-2:]))[:LOOPED], Y, W, strict=False)
+        )
+        programs["loop"] = lambda *_, members=members: [
+            WLS(y[w > 0], A[w > 0], w[w > 0]).fit().bse for A, y, w in members
+        ]
         ms = timing.milliseconds(programs, work.arguments, options.rounds)
         ms["loop"] *= len(Y) / LOOPED
         timing.print_row(work.name, *(f"{time:.0f}" for time in ms.values()))
@@ -57,7 +68,10 @@ def first_calls(options):
     timing.print_header("First call, seconds", "Workload", "Ours", "By hand", "Ratio")
     works = list(regressions.workloads())
     for index in (5, 1, 4):
-        ours, hand = (timing.first_call("least_squares", index, name, rounds=min(options.rounds, 3)) for name in ("ours", "by_hand"))
+        ours, hand = (
+            timing.first_call("least_squares", index, name, rounds=min(options.rounds, 3))
+            for name in ("ours", "by_hand")
+        )
         timing.print_row(works[index].name, f"{ours:.2f}", f"{hand:.2f}", f"{ours / hand:.1f}")
     count = timing.kernels(lambda X, y, w: bqr.gls(X, y, weights=w), *works[5].arguments)
     print(f"\nKernels in one weighted fit with every field: {count}")
@@ -73,9 +87,13 @@ def scaling(options):
             program = jax.jit(work.ours).lower(*arguments).compile()
             runs[i] = functools.partial(program, *arguments)
             usage = program.memory_analysis()
-            memory.append(usage.temp_size_in_bytes + usage.argument_size_in_bytes + usage.output_size_in_bytes)
+            memory.append(
+                usage.temp_size_in_bytes + usage.argument_size_in_bytes + usage.output_size_in_bytes
+            )
         ms = timing.milliseconds(runs, (), min(options.rounds, 3))
-        timing.print_row(works[0].name, *(f"{ms[i] / ms[0]:.1f}, {memory[i] / memory[0]:.1f}" for i in (1, 2)))
+        timing.print_row(
+            works[0].name, *(f"{ms[i] / ms[0]:.1f}, {memory[i] / memory[0]:.1f}" for i in (1, 2))
+        )
 
 
 def covariance_fits(options):
@@ -102,7 +120,9 @@ def covariance_fits(options):
 
     estimate = jax.jit(lambda Y, masks: bqr.fit_covariance(X, Y, bqr.AR1(0.0), mask=masks))
     programs = {
-        "gls, each series with its own ρ": functools.partial(jax.jit(jax.vmap(one_fit)), jnp.full(len(Y), 0.3)),
+        "gls, each series with its own ρ": functools.partial(
+            jax.jit(jax.vmap(one_fit)), jnp.full(len(Y), 0.3)
+        ),
         "gls, one ρ for all": functools.partial(jax.jit(one_fit), 0.3),
         "fit_covariance": estimate,
         "Optimistix's BFGS on gls": jax.jit(jax.vmap(by_optimistix)),
@@ -115,7 +135,9 @@ def covariance_fits(options):
         timing.print_row(name, f"{time:.0f}", f"{time / min(ms.values()):.1f}")
     out = estimate(Y, masks)
     apart = np.median(np.abs(out.params - programs["Optimistix's BFGS on gls"](Y, masks)))
-    print(f"\n{out.converged.sum()} converged, in {out.iterations.mean():.1f} steps on average; median distance from Optimistix {apart:.0e}")
+    print(
+        f"\n{out.converged.sum()} converged, in {out.iterations.mean():.1f} steps on average; median distance from Optimistix {apart:.0e}"
+    )
 
 
 if __name__ == "__main__":

@@ -110,7 +110,9 @@ def thousand_columns(works, rounds):
 
 if __name__ == "__main__":
     tables = [named_methods, gradients, mixed_batches, scaling, thousand_columns]
-    options = timing.parse(__doc__, tables, sizes={"choices": problems.SHAPES, "default": "standard"})
+    options = timing.parse(
+        __doc__, tables, sizes={"choices": problems.SHAPES, "default": "standard"}
+    )
     workloads = list(problems.workloads(options.sizes, options.float32))
     for table in options.tables:
         table(workloads, options.rounds)

@@ -69,12 +69,18 @@ def plot(cells, path):
     import matplotlib.pyplot as plt
 
     names = [OURS, *PEERS, "whitening"]
-    ms = np.array([[times[name].median if ok[name] else np.nan for name in names] for _, times, ok in cells])
+    ms = np.array(
+        [[times[name].median if ok[name] else np.nan for name in names] for _, times, ok in cells]
+    )
     ratios = ms / np.nanmin(ms, axis=1, keepdims=True)
     figure, axis = plt.subplots(figsize=(9, 7), layout="tight")
     axis.imshow(np.log(ratios), cmap="Blues_r", vmin=-0.5, vmax=np.log(4), aspect="auto")
     for (row, column), ratio in np.ndenumerate(ratios):
-        style = {"color": "white", "weight": "bold"} if ratio == 1 else {"color": "0.6" if np.isnan(ratio) else "black"}
+        style = (
+            {"color": "white", "weight": "bold"}
+            if ratio == 1
+            else {"color": "0.6" if np.isnan(ratio) else "black"}
+        )
         label = "inaccurate" if np.isnan(ratio) else "fastest" if ratio == 1 else f"{ratio:.2f}"
         axis.text(column, row, label, ha="center", va="center", **style)
     axis.set_xticks(range(len(names)), [name.replace(" Chol", "\nChol") for name in names])
@@ -111,9 +117,7 @@ def main(argv=None):
             for name, error in errors.items():
                 figures = times[name], f"{over_floor[name]:.2f}", f"{error:.0e}"
                 timing.print_row(work.name, f"{cond:.0e}", name, *figures)
-            peers = [
-                name for name in times if name not in (OURS, FLOOR) and ok[name]
-            ]
+            peers = [name for name in times if name not in (OURS, FLOOR) and ok[name]]
             best = min(peers, key=over_floor.get)
             ours = times[OURS], f"{errors[OURS]:.0e}", f"{over_floor[OURS]:.1f}"
             ratio = over_floor[OURS] / over_floor[best]

@@ -48,14 +48,19 @@ def weighted(X, y, w):
 
 
 def whiten(rho, V, axis=0):
-    first, earlier, later = (lax.slice_in_dim(V, *at, axis=axis) for at in ((0, 1), (0, -1), (1, None)))
+    first, earlier, later = (
+        lax.slice_in_dim(V, *at, axis=axis) for at in ((0, 1), (0, -1), (1, None))
+    )
     return jnp.concatenate([first, (later - rho * earlier) / jnp.sqrt(1 - rho**2)], axis)
 
 
 def shared_by_hand(X, Y, rho):
     """X is factored once. The residuals are formed, since ‖y‖² − ‖Qᵀy‖² cancels."""
     (n, k), (Q, R), Y = X.shape, jnp.linalg.qr(whiten(rho, X)), whiten(rho, Y, 1)
-    along, inverse = Y @ Q, lax.linalg.triangular_solve(R, jnp.eye(k, dtype=R.dtype), left_side=True)
+    along, inverse = (
+        Y @ Q,
+        lax.linalg.triangular_solve(R, jnp.eye(k, dtype=R.dtype), left_side=True),
+    )
     squares = ((Y - along @ Q.T) ** 2).sum(axis=1)
     stderr = jnp.sqrt((inverse**2).sum(axis=1) * squares[:, None] / (n - k))
     return along @ inverse.T, stderr, reml(squares, R.diagonal(), n, (n - 1) * jnp.log1p(-(rho**2)))
@@ -84,7 +89,9 @@ def own_designs(name, count, n, k, mean):
     X = mean + rng.standard_normal((count, n, k))
     X[..., 0] = 1 if mean else X[..., 0]
     data = X, X.sum(axis=2) + rng.standard_normal((count, n)), rng.uniform(0.1, 1, (count, n))
-    return Regression(f"{count} of {n}×{k}, {name}", jax.vmap(weighted), jax.vmap(weighted_by_hand), data)
+    return Regression(
+        f"{count} of {n}×{k}, {name}", jax.vmap(weighted), jax.vmap(weighted_by_hand), data
+    )
 
 
 def workloads(batch=1.0, rows=1.0, columns=0):
@@ -97,15 +104,27 @@ def workloads(batch=1.0, rows=1.0, columns=0):
     X = trend(int(180 * rows), k + 1)
     w = rng.uniform(0.1, 1, (count, len(X))) * (rng.random((count, len(X))) > 0.15)
     programs = (jax.vmap(fit, (None, 0, 0)) for fit in (weighted, weighted_by_hand))
-    yield Regression(f"One polynomial {len(X)}×{k + 1}, {count} weights with gaps", *programs, (X, series(rng, X, count), w))
+    yield Regression(
+        f"One polynomial {len(X)}×{k + 1}, {count} weights with gaps",
+        *programs,
+        (X, series(rng, X, count), w),
+    )
 
     Y = series(rng, X, int(15000 * batch))
-    yield Regression(f"That X and one AR1, {len(Y)} responses", autocorrelated, shared_by_hand, (X, Y, 0.5))
+    yield Regression(
+        f"That X and one AR1, {len(Y)} responses", autocorrelated, shared_by_hand, (X, Y, 0.5)
+    )
 
     Y = Y[: int(4000 * batch)]
     losses = (lambda rho, X, y: autocorrelated(X, y, rho)[2]), reml_by_hand
     programs = (jax.vmap(jax.grad(loss), (0, None, 0)) for loss in losses)
-    yield Regression(f"That X, gradient of REML in {len(Y)} own ρ", *programs, (rng.uniform(0, 0.8, len(Y)), X, Y))
+    yield Regression(
+        f"That X, gradient of REML in {len(Y)} own ρ",
+        *programs,
+        (rng.uniform(0, 0.8, len(Y)), X, Y),
+    )
 
     one = own_designs("", 1, n, k, 10).arguments
-    yield Regression(f"One fit of {n}×{k}", weighted, weighted_by_hand, tuple(part[0] for part in one))
+    yield Regression(
+        f"One fit of {n}×{k}", weighted, weighted_by_hand, tuple(part[0] for part in one)
+    )

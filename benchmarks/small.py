@@ -48,7 +48,10 @@ def first_calls(options):
     ratios = []
     for kind in ("weights", "stencil"):
         for transform in ("value", "grad", "vmap"):
-            ours, plain = (timing.first_call("small", kind, transform, name, rounds=min(options.rounds, 3)) for name in ("ours", "plain"))
+            ours, plain = (
+                timing.first_call("small", kind, transform, name, rounds=min(options.rounds, 3))
+                for name in ("ours", "plain")
+            )
             ratios.append(ours / plain)
             timing.print_row(kind, transform, f"{ours:.2f}", f"{plain:.2f}", f"{ratios[-1]:.1f}")
     print(f"\nGeometric mean {statistics.geometric_mean(ratios):.1f}")
@@ -68,13 +71,17 @@ def gradient_steps(options):
     for kind in ("weights", "stencil"):
         for shape, steps in [((70, 5), 2000), ((600, 14), 200), ((5000, 40), 10)]:
             programs = {name: descent(factor, steps) for name, factor in contenders(kind).items()}
-            ours, *peers = timing.milliseconds(programs, arguments(kind, shape), options.rounds).values()
+            ours, *peers = timing.milliseconds(
+                programs, arguments(kind, shape), options.rounds
+            ).values()
             cells = (f"{1e3 * ms / steps:.0f}" for ms in (ours, *peers))
             timing.print_row(kind, "×".join(map(str, shape)), *cells, f"{ours / min(peers):.2f}")
 
 
 def small_batches(options):
-    timing.print_header("4000 problems of 90×6 with their own weights", "cond(X)", "ms", "/ plain JAX")
+    timing.print_header(
+        "4000 problems of 90×6 with their own weights", "cond(X)", "ms", "/ plain JAX"
+    )
     programs = {name: jax.jit(jax.vmap(contenders("weights")[name])) for name in ("ours", "plain")}
     for cond in (1, 1e3, 1e7) if options.float32 else (1, 1e6, 1e16):
         data = arguments("weights", (4000, 90, 6), cond)
@@ -84,22 +91,33 @@ def small_batches(options):
 
 def program_sizes(options):
     timing.print_header("Programs with a stencil", "X", "Method", "Kernels", "Scratch / X")
-    for shape, method in [((440, 9), "auto"), ((90000, 40), "auto"), ((440, 9), "left"), ((440, 9), "right")]:
+    for shape, method in [
+        ((440, 9), "auto"),
+        ((90000, 40), "auto"),
+        ((440, 9), "left"),
+        ((440, 9), "right"),
+    ]:
         X, diagonal = arguments("stencil", shape)
         factor = on_stencil(lambda X, B, method=method: bqr.qr(X, B, method=method))
         program = jax.jit(factor).lower(X, diagonal).compile()
         scratch = program.memory_analysis().temp_size_in_bytes / X.nbytes
-        timing.print_row("×".join(map(str, shape)), method, program.as_text().count(" fusion("), f"{scratch:.2f}")
+        timing.print_row(
+            "×".join(map(str, shape)), method, program.as_text().count(" fusion("), f"{scratch:.2f}"
+        )
 
 
 def extension(options):
-    timing.print_header("`extend` by 10 columns, beside `qr` of all 210", "B", "n", "X", "ms", "/ qr")
+    timing.print_header(
+        "`extend` by 10 columns, beside `qr` of all 210", "B", "n", "X", "ms", "/ qr"
+    )
     for kind, n in [("weights", 20000), ("stencil", 20000), ("dense", 2000)]:
         work = problems.workload(kind, (n, 210), options.float32)
         both = work.matrix(10)
         V = np.asarray(work.jit(bqr.qr)(both, work.parameter).Q[:, :200])
         programs = {
-            "extend": jax.jit(lambda V, X, _, p, work=work: bqr.extend(V, X, lambda v: work.apply(p, v))),
+            "extend": jax.jit(
+                lambda V, X, _, p, work=work: bqr.extend(V, X, lambda v: work.apply(p, v))
+            ),
             "qr": jax.jit(lambda _, __, both, p, work=work: work.jit(bqr.qr)(both, p)),
         }
         for name, X in [("independent", both[:, 200:]), ("in V's span", both[:, :10])]:
@@ -109,6 +127,8 @@ def extension(options):
 
 
 if __name__ == "__main__":
-    chosen = timing.parse(__doc__, [program_sizes, first_calls, gradient_steps, small_batches, extension])
+    chosen = timing.parse(
+        __doc__, [program_sizes, first_calls, gradient_steps, small_batches, extension]
+    )
     for table in chosen.tables:
         table(chosen)

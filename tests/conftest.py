@@ -1,5 +1,6 @@
 import gc
 import os
+import warnings
 
 import jax
 import numpy as np
@@ -36,3 +37,11 @@ def release_compiled_programs():
     jax.clear_caches()
     gc.unfreeze()
     gc.collect()
+
+
+@pytest.fixture
+def single_precision():
+    """JAX's default, in which clean data must raise no warning."""
+    with jax.enable_x64(False), warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        yield

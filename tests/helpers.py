@@ -178,3 +178,22 @@ class ReferenceFit:
         return fit.reml_loglik if self.restricted else fit.loglik
 
 
+def chain(n):
+    """The stiffness matrix of n masses on unit springs, held at both ends."""
+    return 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+
+
+def lapack_fit(X, y, sigma=None):
+    """Coefficients and standard errors in double precision."""
+    data = np.column_stack([X, y]).astype(float)
+    if sigma is not None:
+        data = np.linalg.solve(np.linalg.cholesky(sigma), data)
+    R = np.linalg.qr(data, mode="r")
+    inverse, deviation = np.linalg.inv(R[:-1, :-1]), abs(R[-1, -1]) / (len(y) - len(R) + 1) ** 0.5
+    return inverse @ R[:-1, -1], deviation * np.linalg.norm(inverse, axis=1)
+
+
+def assert_same_fit(fit, coef, stderr):
+    """To what float32 can hold of a coefficient, or else a small part of its standard error."""
+    np.testing.assert_allclose(fit.stderr, stderr, rtol=1e-3, equal_nan=False)
+    assert (abs(np.asarray(fit.coef) - coef) <= stderr / 50 + 3e-7 * abs(coef)).all(), fit.coef

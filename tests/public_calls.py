@@ -16,7 +16,12 @@ def groups(y):
 
 def inference(X, y, w):
     fit = bqr.gls(X, y, weights=w, cov_type="cluster", clusters=groups(y))
-    return fit.pvalues, fit.conf_int(), fit.test(np.eye(2, X.shape[1])), fit.predict(np.ones(X.shape[1]))
+    return (
+        fit.pvalues,
+        fit.conf_int(),
+        fit.test(np.eye(2, X.shape[1])),
+        fit.predict(np.ones(X.shape[1])),
+    )
 
 
 def grown(X, y, w):

@@ -10,6 +10,8 @@ from helpers import METHODS, assert_close, assert_contract, normal, whitened_qr
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from public_calls import CALLS
+
 import jax_bqr as bqr
 
 N, K = 148, 6
@@ -94,3 +96,57 @@ def test_weighted_fit_on_explicit_axes(rng, batched):
     fit = bqr.gls(*sharded[:2], weights=sharded[2])
     root = np.sqrt(weights)[..., None]
     assert_close(fit.coef, (np.linalg.pinv(root * X) @ (root * y[..., None]))[..., 0])
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_every_call_on_a_batch_inside_shard_map(rng, name):
+    data = normal(rng, (4, 20, 3)), normal(rng, (4, 20)), rng.uniform(1, 2, (4, 20))
+    batched, mesh = jax.vmap(CALLS[name]), mesh_of(AxisType.Auto)
+    mapped = jax.shard_map(batched, mesh=mesh, in_specs=P("x"), out_specs=P("x"))
+    assert_close(jax.jit(mapped)(*data), jax.jit(batched)(*data), 1e-8)
+
+
+def test_explicitly_sharded_series_on_one_design(rng):
+    X, Y, rhos = normal(rng, (20, 3)), normal(rng, (8, 20)), rng.uniform(0, 0.8, 8)
+
+    def reml(rho, y):
+        return bqr.gls(X, y, covariance=bqr.AR1(rho)).reml_loglik
+
+    slopes = jax.jit(jax.vmap(jax.value_and_grad(reml)))
+    sharded = jax.device_put((rhos, Y), NamedSharding(mesh_of(AxisType.Explicit), P("x")))
+    assert_close(slopes(*sharded), slopes(rhos, Y))
+
+
+@pytest.mark.parametrize(
+    ("method", "check_vma"),
+    [("auto", True), ("auto", False), ("right", True), ("left", True), (bqr.Blocked(block_size=4), True)],
+    ids=str,
+)
+def test_rows_inside_shard_map_with_a_halo_exchange(rng, method, check_vma):
+    def local(X, diagonal):
+        def stencil(v):
+            above = jax.lax.ppermute(v[-1:], "x", [(i, i + 1) for i in range(3)])
+            below = jax.lax.ppermute(v[:1], "x", [(i + 1, i) for i in range(3)])
+            return diagonal * v - jnp.append(above, v[:-1]) - jnp.append(v[1:], below)
+
+        return tuple(bqr.qr(X, stencil, method=method, axis_name="x"))
+
+    mesh = mesh_of(AxisType.Auto)
+    ours = value_and_gradient(
+        jax.shard_map(local, mesh=mesh, in_specs=P("x"), out_specs=(P("x"), P()), check_vma=check_vma)
+    )
+    coupling = np.eye(N, k=1) + np.eye(N, k=-1)
+    expected = value_and_gradient(lambda X, d: whitened_qr(X, jnp.diag(d) - coupling))
+    X, diagonal = normal(rng, (N, K)), rng.uniform(3, 4, N)
+    assert_close(ours(X, diagonal), expected(X, diagonal))
+    hard = np.eye(N)[:, [0, 1, 0, 99, 99, 2]] * [1, 0, 1, 1, 1, 1e-170]
+    assert_contract(hard, np.diag(diagonal) - coupling, *ours(hard, diagonal)[1])
+
+
+@pytest.mark.parametrize("sharded", [False, True])
+def test_concurrent_batches_do_not_deadlock(rng, sharded):
+    X = normal(rng, (4, 2048, 24, 8))
+    layout = NamedSharding(mesh_of(AxisType.Auto), P(None, "x")) if sharded else None
+    factors = jax.jit(lambda X: [bqr.qr(batch, lambda v: v + v.mean()) for batch in X])
+    for _ in range(3):
+        assert_close(np.array([Q @ R for Q, R in factors(jax.device_put(X, layout))]), X)

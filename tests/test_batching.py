@@ -100,7 +100,8 @@ def test_concurrent_batches_do_not_deadlock(rng):
         assert_close(np.array([Q @ R for Q, R in factors(X)]), X)
 
 
-def test_easy_batch_applies_a_shared_B_to_all_members_at_once(rng):
+@pytest.mark.parametrize(("size", "chunks"), [(50, 1), (200, 2)])
+def test_easy_batch_pays_for_one_pass_and_no_fallback(rng, size, chunks):
     shapes = []
 
     def on_host(v):
@@ -110,8 +111,8 @@ def test_easy_batch_applies_a_shared_B_to_all_members_at_once(rng):
     def B(v):
         return jax.pure_callback(on_host, jax.typeof(v), v, vmap_method="expand_dims")
 
-    jax.block_until_ready(jax.vmap(lambda X: bqr.qr(X, B))(normal(rng, (50, 200, K))))
-    assert shapes == [(50, K, 200), (50, 200)]  # one Gram pass and its spot check
+    jax.block_until_ready(jax.vmap(lambda X: bqr.qr(X, B))(normal(rng, (size, 200, K))))
+    assert shapes == [(size // chunks, K, 200)] * chunks + [(size, 200)]  # and a spot check
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -131,7 +131,9 @@ def program_size(method, k):
 @pytest.mark.parametrize("method", METHODS)
 def test_program_size_does_not_grow_with_k(method):
     # Past 20 columns, loops of a fixed size replace LAPACK.
-    assert max(program_size(method, 256), program_size(method, 512)) <= 1.02 * program_size(method, 64)
+    assert max(program_size(method, 256), program_size(method, 512)) <= 1.02 * program_size(
+        method, 64
+    )
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

@@ -17,6 +17,7 @@ VARIANCES = _rng.uniform(0.5, 2, N)
 FACTOR = _rng.standard_normal((N, 3)) * [1, 1, 0]
 SAME, EYE = GROUPS[:, None] == GROUPS, np.eye(N)
 SCALES = np.sqrt(np.outer(VARIANCES, VARIANCES))
+Z, SLOPES = np.column_stack([np.ones(N), TIMES / N]), np.array([[2, -0.5], [-0.5, 1]])
 WITHIN = np.tril(SAME, -1).sum(axis=1)
 
 
@@ -40,6 +41,14 @@ MODELS = {
     "random intercept": lambda p: (
         bqr.RandomIntercept(p, groups=GROUPS, variances=VARIANCES),
         np.diag(VARIANCES) + p * SAME,
+    ),
+    "random slopes": lambda p: (
+        bqr.RandomEffects(SLOPES + p * np.eye(2), Z, groups=GROUPS, within=VARIANCES),
+        np.diag(VARIANCES) + Z @ (SLOPES + p * np.eye(2)) @ Z.T * SAME,
+    ),
+    "singular random slopes over AR1": lambda p: (
+        bqr.RandomEffects(p**2 * np.ones((2, 2)), Z, groups=GROUPS, within=bqr.AR1(p, times=TIMES)),
+        (powers(p, TIMES) + p**2 * Z @ np.ones((2, 2)) @ Z.T) * SAME,
     ),
     "low rank": lambda p: (
         bqr.DiagonalPlusLowRank(VARIANCES, p * FACTOR),
@@ -93,6 +102,7 @@ def test_covariances_batch_as_pytrees():
         bqr.CompoundSymmetry(-0.5, groups=GROUPS),
         bqr.CompoundSymmetry(1.0, groups=GROUPS),
         bqr.DiagonalPlusLowRank(0.0, FACTOR),
+        bqr.RandomEffects(-SLOPES, Z, groups=GROUPS),
     ],
     ids=lambda covariance: type(covariance).__name__,
 )

@@ -2,7 +2,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, assert_contract, conditioned, definite, normal, scalar_loss, whitened_qr
+from helpers import (
+    assert_close,
+    assert_contract,
+    conditioned,
+    definite,
+    normal,
+    scalar_loss,
+    whitened_qr,
+)
 
 import jax_bqr as bqr
 
@@ -23,10 +31,19 @@ def assert_extends(V, X, B, result):
 @pytest.mark.parametrize("form", ["dense", "weights"])
 def test_any_block_against_a_basis_from_lapack(rng, dtype, form, subtests):
     eps, wide = np.finfo(dtype).eps, np.result_type(dtype, float)
-    B = definite(rng, N, 100, dtype) if form == "dense" else np.diag(rng.uniform(1, 99, N).astype(dtype).real)
+    B = (
+        definite(rng, N, 100, dtype)
+        if form == "dense"
+        else np.diag(rng.uniform(1, 99, N).astype(dtype).real)
+    )
     dense = np.asarray(whitened_qr(normal(rng, (N, M), wide), B.astype(wide))[0]).astype(dtype)
     sparse = np.asarray(whitened_qr(np.eye(N, M, dtype=wide), B.astype(wide))[0]).astype(dtype)
-    for basis, V in {"dense": dense, "sparse": sparse, "padded": dense * (np.arange(M) % 2 == 0), "empty": 0 * dense}.items():
+    for basis, V in {
+        "dense": dense,
+        "sparse": sparse,
+        "padded": dense * (np.arange(M) % 2 == 0),
+        "empty": 0 * dense,
+    }.items():
         X, inside = normal(rng, (N, K), dtype), V @ normal(rng, (M, K), dtype)
         blocks = {
             "random": X,
@@ -40,7 +57,9 @@ def test_any_block_against_a_basis_from_lapack(rng, dtype, form, subtests):
         for name, block in blocks.items():
             with subtests.test(f"{name}, {basis} V"):
                 block = block.astype(dtype)
-                assert_extends(V, block, B, bqr.extend(V, block, B if form == "dense" else B.diagonal()))
+                assert_extends(
+                    V, block, B, bqr.extend(V, block, B if form == "dense" else B.diagonal())
+                )
 
 
 def test_grows_a_basis_until_it_fills_the_space(rng):

@@ -44,7 +44,11 @@ def test_parameters_found_by_R(index):
     options = {"method": "reml" if case.restricted else "ml"}
     if case.free[1]:
         out = bqr.fit_covariance(
-            case.X, case.y, lambda p: case.structured(case.free[0] * jnp.tanh(p[0]), jnp.exp(p[1])), (0.0, 0.0), **options
+            case.X,
+            case.y,
+            lambda p: case.structured(case.free[0] * jnp.tanh(p[0]), jnp.exp(p[1])),
+            (0.0, 0.0),
+            **options,
         )
         found = np.tanh(out.params[0]), np.exp(out.params[1])
     else:
@@ -92,7 +96,9 @@ def test_groups_in_the_interior_and_on_the_boundary(rng, x64):
     tol = 1e-6 if x64 else 1e-3
     assert_close(intercept.params[0], best(lambda p: np.eye(N) + p * same, X, Y[0], (0, 99)), tol)
     assert 0 <= intercept.params[1] < tol**2
-    expected = [best(lambda p: (1 - p) * np.eye(N) + p * same, X, y, (-1 / 7 + 1e-6, 0.99)) for y in Y]
+    expected = [
+        best(lambda p: (1 - p) * np.eye(N) + p * same, X, y, (-1 / 7 + 1e-6, 0.99)) for y in Y
+    ]
     assert_close(symmetry.params, np.array(expected), tol)
 
 
@@ -110,27 +116,43 @@ def test_random_slopes_match_mixedlm(rng, method, x64):
         start = bqr.RandomEffects(np.zeros((2, 2)), Z, groups=groups)
         out = bqr.fit_covariance(Z, y, start, method=method, mask=keep)
     assert out.converged
-    found = out.fit.coef, out.params * out.fit.scale, out.fit.scale
-    assert_close(found, (expected.fe_params, expected.cov_re, expected.scale), 1e-4 if x64 else 2e-3)
-    assert_close(out.fit.reml_loglik if method == "reml" else out.fit.loglik, expected.llf, 1e-8 if x64 else 1e-5)
+    scale = out.fit.scale * (1 if method == "reml" else out.fit.df_resid / keep.sum())
+    found = out.fit.coef, out.params * scale, scale
+    assert_close(
+        found, (expected.fe_params, expected.cov_re, expected.scale), 1e-4 if x64 else 2e-3
+    )
+    assert_close(
+        out.fit.reml_loglik if method == "reml" else out.fit.loglik,
+        expected.llf,
+        1e-8 if x64 else 1e-5,
+    )
 
 
 def test_dense_kernel_of_a_pytree_compiles_once(rng):
     lags = abs(np.arange(N)[:, None] - np.arange(N))
-    y = ar1(rng, 0.9) + normal(rng, N)
+    y = 2 * ar1(rng, 0.6) + normal(rng, N)
 
     def fit(lags):
         def kernel(p):
-            return jnp.exp(-lags / jax.nn.softplus(p["length"])) + jnp.exp(p["log nugget"]) * np.eye(N)
+            return jnp.exp(-lags / jax.nn.softplus(p["length"])) + jnp.exp(
+                p["log nugget"]
+            ) * np.eye(N)
 
         return bqr.fit_covariance(X, y, kernel, {"length": 1, "log nugget": 0.0})
 
     out = fit(lags)
     expected = scipy.optimize.minimize(
-        lambda p: -dense_reml(np.exp(-lags / p[0]) + p[1] * np.eye(N), X, y), [5, 0.5], method="Nelder-Mead", tol=1e-10
+        lambda p: -dense_reml(np.exp(-lags / p[0]) + p[1] * np.eye(N), X, y),
+        [5, 0.5],
+        method="Nelder-Mead",
+        tol=1e-10,
     ).x
     assert out.converged
-    assert_close(np.array([np.logaddexp(0, out.params["length"]), np.exp(out.params["log nugget"])]), expected, 1e-5)
+    assert_close(
+        np.array([np.logaddexp(0, out.params["length"]), np.exp(out.params["log nugget"])]),
+        expected,
+        1e-5,
+    )
     assert not compilations(lambda: fit(2 * lags))
 
 

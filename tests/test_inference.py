@@ -77,10 +77,16 @@ def test_known_scale_makes_tests_normal():
     expected = sm.WLS(Y[0], X, WEIGHTS).fit(cov_type="fixed scale", cov_kwds={"scale": 4.0})
     assert_close((fit.stderr, fit.conf_int()), (expected.bse, expected.conf_int()))
     np.testing.assert_allclose(fit.pvalues, expected.pvalues, rtol=1e-10)
-    assert_close(fit.test(CONTRASTS[:, ::-1]).pvalue, expected.wald_test(CONTRASTS[:, ::-1], scalar=True).pvalue)
+    assert_close(
+        fit.test(CONTRASTS[:, ::-1]).pvalue,
+        expected.wald_test(CONTRASTS[:, ::-1], scalar=True).pvalue,
+    )
     assert_close(fit.loglik, scipy.stats.norm.logpdf(expected.resid, 0, 2 / WEIGHTS**0.5).sum())
     assert fit.scale == 4 and "normal tests" in fit.summary()
-    assert_close(fit.test(CONTRASTS[0], df=5).pvalue, 2 * scipy.stats.t.sf(abs(fit.test(CONTRASTS[0]).statistic), 5))
+    assert_close(
+        fit.test(CONTRASTS[0], df=5).pvalue,
+        2 * scipy.stats.t.sf(abs(fit.test(CONTRASTS[0]).statistic), 5),
+    )
 
 
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float32, 1e-4), (np.float64, 2e-12)])
@@ -90,7 +96,7 @@ def test_tails_keep_their_relative_accuracy(dtype, tol):
         F = (t**2).astype(dtype)
         expected = scipy.stats.f.sf(F.astype(float), q, df)
         expected[-1] = scipy.stats.chi2.sf(q * F[-1].astype(float), q)
-        in_range = expected > 1e4 * np.finfo(dtype).tiny
+        in_range = expected > max(1e4 * np.finfo(dtype).tiny, 1e-250)  # where SciPy is sound
         found = f_tail(F, q, df.astype(dtype))
         # SciPy itself loses digits at the largest finite df.
         error = np.where(in_range, abs(found - expected) / np.maximum(expected, 1e-305), found)

@@ -25,7 +25,10 @@ DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_cholesky_and_inverse(rng, dtype):
     G, tol = definite(rng, K, 10, dtype), 50 * np.finfo(dtype).eps
-    cholesky, R = jax.jit(lambda G: lapack.cholesky_and_inverse(G)[0]), np.linalg.cholesky(G, upper=True)
+    cholesky, R = (
+        jax.jit(lambda G: lapack.cholesky_and_inverse(G)[0]),
+        np.linalg.cholesky(G, upper=True),
+    )
     assert_close(cholesky(G), R, tol)
     assert_close(jax.jit(lapack.inverse)(R), np.linalg.inv(R), tol)
     G[-1, -1] = 0

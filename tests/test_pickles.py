@@ -3,6 +3,7 @@
 import pickle
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -23,7 +24,10 @@ def stored():
 def test_results(stored):
     assert_close(stored["qr"], whitened_qr(X, np.diag(WEIGHTS)))
     expected, fit = sm.WLS(Y, X, WEIGHTS).fit(), stored["gls"]
-    assert_close((fit.coef, fit.pvalues, stored["lstsq"].x), (expected.params, expected.pvalues, expected.params))
+    assert_close(
+        (fit.coef, fit.pvalues, stored["lstsq"].x),
+        (expected.params, expected.pvalues, expected.params),
+    )
     assert_close(fit.test(np.eye(3)[1:]).pvalue, expected.f_pvalue)
     assert fit.names == ("a", "b", "c") and "nonrobust" in fit.summary()
     kinds = {"pivoted": bqr.PivotedQRResult, "krylov": bqr.KrylovResult, "lobpcg": bqr.LobpcgResult}
@@ -45,7 +49,7 @@ def test_methods_and_covariances(stored):
 def test_growing_factorizations_go_on_growing(stored):
     for state in stored["growing"].values():
         grown = state.append(X[:, 2])[0]
-        assert_close((grown.Q, grown.R), whitened_qr(X, state._B(np.eye(8))))
+        assert_close((grown.Q, grown.R), whitened_qr(X, state._B(jnp.eye(8))))
 
 
 def test_new_results_keep_their_attributes():

@@ -2,7 +2,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, definite, loss_of_orthogonality, normal, scalar_loss, with_singular_values
+from helpers import (
+    assert_close,
+    definite,
+    loss_of_orthogonality,
+    normal,
+    scalar_loss,
+    with_singular_values,
+)
 from jax.test_util import check_grads
 
 import jax_bqr as bqr
@@ -17,7 +24,9 @@ def test_singular_values_down_to_rounding_errors(rng, dtype):
     upper = np.linalg.cholesky(B.astype(np.result_type(dtype, float)), upper=True)
     X = np.linalg.solve(upper, with_singular_values(rng, N, values, dtype)).astype(dtype)
     U, s, Vh = bqr.svd(np.stack([X, 0 * X, np.nan * X]), B)
-    assert_close((s[0], U[0] * s[0] @ Vh[0], Vh[0] @ Vh[0].conj().T), (values, X, np.eye(K)), 20 * eps)
+    assert_close(
+        (s[0], U[0] * s[0] @ Vh[0], Vh[0] @ Vh[0].conj().T), (values, X, np.eye(K)), 20 * eps
+    )
     assert max(loss_of_orthogonality(basis, B) for basis in U[:2]) < 40 * eps
     assert not s[1].any() and np.isnan(s[2]).all()
 

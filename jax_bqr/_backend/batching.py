@@ -83,10 +83,34 @@ def unless_only_first_varies(
 def repeat_per_member(
     unfinished: Callable[[State], Array], update: Callable[..., State], state: State, *args: Any
 ) -> State:
-    """Repeat `update(state, *args)` while `unfinished`. A batch pays for unfinished members only."""
+    """Repeat `update(state, *args)` while `unfinished`. A batch pays for those members only."""
+    return _per_member(loops.repeat_while, unfinished, update, state, args)
+
+
+def replace_where(needed: Array, compute: Callable[..., State], state: State, *args: Any) -> State:
+    """`compute(*args)` for the members that need it, and `state` for the others."""
+    done: Any = np.False_
+
+    def once(unfinished: Any, update: Any, state: Any) -> Any:
+        return loops.update_if(unfinished(state), update, state)
+
+    def replace(_: Any, *args: Any) -> tuple[Array, State]:
+        return done, compute(*args)
+
+    return _per_member(once, lambda pair: pair[0], replace, (needed, state), args)[1]
+
+
+def _per_member(
+    loop: Callable[..., State],
+    unfinished: Callable[[State], Array],
+    update: Callable[..., State],
+    state: State,
+    args: Any,
+) -> State:
+    """`loop(unfinished, update, state)`, which a large batch runs on gathered members."""
 
     def single(state: State, args: Any) -> State:
-        return loops.repeat_while(unfinished, lambda state: update(state, *args), state)
+        return loop(unfinished, lambda state: update(state, *args), state)
 
     def batch(size: int, batched: Any, state: State, args: Any) -> State:
         state = vmapped(lambda state, _: state, batched)(state, args)
@@ -94,7 +118,10 @@ def repeat_per_member(
         largest = _largest_own((state, args), batched)
         if not sharding.is_local(largest) or largest.size <= _FEWEST_ENTRIES:
             return vmapped(single, batched)(state, args)
-        chunk = math.ceil(size * max(1 / _MOST_CHUNKS, _FEWEST_ENTRIES / largest.size))
+        chunk = math.ceil(size / min(_MOST_CHUNKS, math.ceil(largest.size / _FEWEST_ENTRIES)))
+
+        def any_left(state: State) -> Array:
+            return jax.vmap(unfinished)(state).any()
 
         def update_chunk(state: State) -> State:
             pending = jax.vmap(unfinished)(state)
@@ -104,17 +131,12 @@ def repeat_per_member(
             targets = jnp.where(pending[members], members, size)
             return jax.tree.map(lambda x, y: x.at[targets].set(y, mode="drop"), state, new)  # type: ignore[no-any-return]
 
-        return loops.repeat_while(lambda s: jax.vmap(unfinished)(s).any(), update_chunk, state)
+        all_chunks = functools.partial(loops.repeat_while, any_left, update_chunk)
+        # XLA moves the work that members share out of the loop, even one that makes no trip.
+        may_be_idle = loop is not loops.repeat_while
+        return loop(any_left, all_chunks, state) if may_be_idle else all_chunks(state)
 
     return _with_batching_rule(single, _all_batched(batch), state, args)
-
-
-def replace_where(needed: Array, compute: Callable[..., State], state: State, *args: Any) -> State:
-    """`compute(*args)` for the members that need it, and `state` for the others."""
-    done: Any = np.False_
-    return repeat_per_member(
-        lambda s: s[0], lambda _, *args: (done, compute(*args)), (needed, state), *args
-    )[1]
 
 
 def by_batch_size(choose: Callable[[int], Callable[..., State]], *args: Any) -> State:

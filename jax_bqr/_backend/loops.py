@@ -96,10 +96,15 @@ def repeat_while(
 def update_if(needed: Array, update: Callable[[State], State], state: State) -> State:
     """`update(state)` where `needed`, else `state`. Not differentiable.
 
-    A loop of at most one trip, since `lax.cond` would copy the state that it passes on.
+    A loop of at most one trip, since `lax.cond` would copy the state that it passes on. The whole
+    batch shares its flag: unless XLA can see that bound, it hoists the work out of the loop.
     """
     done: Any = np.False_
-    return repeat_while(lambda s: s[0], lambda s: (done, update(s[1])), (needed, state))[1]
+
+    def trip(last: tuple[Array, State]) -> tuple[Array, State]:
+        return done, select(_true_unless_batched(needed), update(last[1]), last[1])
+
+    return repeat_while(lambda last: last[0], trip, (any_member(needed), state))[1]
 
 
 def select(flag: Array, new: State, old: State) -> State:

@@ -19,6 +19,11 @@ _LONGEST_REDUCTION = 256
 LONGEST_DOT = 1024
 # A product of two blocks sums in pieces itself. Per column, it may take this many rows.
 _LONGEST_BLOCK_PRODUCT = 4096
+# It does not if both blocks are this narrow.
+_WIDEST_PLAIN_PRODUCT = 3
+# The rows of a tile: at least so many, and so many per column.
+_SHORTEST_TILE = 128
+_TILE_PER_COLUMN = 32
 
 
 def sum_rows(V: Array, axis: int = 0) -> Array:
@@ -79,17 +84,20 @@ class Tiling(NamedTuple):
 
 def inner(X: Array, Y: Array) -> Array:
     """XᴴY for vectors or blocks of n rows."""
-    n, narrowest = len(X), min(math.prod(X.shape[1:]), math.prod(Y.shape[1:]))
-    if (
-        n <= (LONGEST_DOT if narrowest == 1 else narrowest * _LONGEST_BLOCK_PRODUCT)
-        or not narrowest
-    ):
+    n, (narrowest, widest) = len(X), sorted(math.prod(V.shape[1:]) for V in (X, Y))
+    if narrowest == 1:
+        longest = LONGEST_DOT
+    elif widest <= _WIDEST_PLAIN_PRODUCT:
+        longest = 2 * _SHORTEST_TILE
+    else:
+        longest = narrowest * _LONGEST_BLOCK_PRODUCT
+    if n <= longest or not narrowest:
         return quick_inner(X, Y)
     if narrowest == 1:
         terms = X.conj().reshape(n, -1) * Y.reshape(n, -1)
         return sum_rows(terms).reshape(X.shape[1:] + Y.shape[1:])
-    tiling = Tiling.of(X, max(_LONGEST_BLOCK_PRODUCT // 2, 16 * narrowest))
-    if tiling.padding and sharding.is_local(X):
+    tiling = Tiling.of(X, max(_SHORTEST_TILE, _TILE_PER_COLUMN * narrowest))
+    if tiling.padding and sharding.is_local(X) and widest > _WIDEST_PLAIN_PRODUCT:
         return sum_rows(_products_of_slices(X, Y, tiling))
     return sum_rows(jnp.einsum("tnj,tnk->tjk", tiling.split(X.conj()), tiling.split(Y)))
 

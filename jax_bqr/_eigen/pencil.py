@@ -9,11 +9,13 @@ from jax_bqr._backend import loops
 from jax_bqr._backend.sums import inner, sum_rows
 from jax_bqr._common import tolerances
 from jax_bqr._common.arrays import abs2, adjoint, nonzero, power_of_two, scrambled
-from jax_bqr._operators.operator import Operator
+from jax_bqr._operators.operator import Identity, Operator
 
 _PROBES = 6
 # Each round halves the logarithm of the ratio between the units of coupled unknowns.
 _BALANCING_ROUNDS = 10
+# Unknowns whose units differ by more than this factor get Jacobi's preconditioner by default.
+_MIXED_UNITS = 8
 
 
 class Pencil(NamedTuple):
@@ -36,6 +38,7 @@ class Balanced(NamedTuple):
     size: Array
     softness: Array  # a typical Aᵢᵢ/Bᵢᵢ, which a few stiff rows do not raise
     hermitian: Array
+    scaling: Array  # (n, 1): the preconditioner, if none was given
     Y: Array | None
     BY: Array | None
 
@@ -46,6 +49,8 @@ class Balanced(NamedTuple):
         return self.units * self.given.B(self.units * V)
 
     def precondition(self, R: Array) -> Array:
+        if isinstance(self.given.preconditioner, Identity):
+            return self.scaling * R
         return self.given.preconditioner(R / self.units) / self.units
 
     def without_reactions(self, R: Array) -> Array:
@@ -65,9 +70,11 @@ def balance(pencil: Pencil, like: Array, largest: bool) -> Balanced:
     masses = jnp.where(masses == 0, stiffnesses / size, masses)
     units = 1 / power_of_two(jnp.sqrt(masses) / 2)[:, None]
     Y, BY = (None, None) if pencil.Y is None else (pencil.Y / units, units * pencil.B(pencil.Y))
-    return Balanced(
-        pencil, units, -size if largest else size, softness, A_hermitian & B_hermitian, Y, BY
-    )
+    jacobi = 1 / nonzero(masses if largest else stiffnesses / size + softness * masses / 16)
+    mixed = units.max() > _MIXED_UNITS * units.min()
+    scaling = jnp.where(mixed, jacobi[:, None], 1) / units / units
+    hermitian = A_hermitian & B_hermitian
+    return Balanced(pencil, units, -size if largest else size, softness, hermitian, scaling, Y, BY)
 
 
 def _diagonal_sizes(M: Operator, like: Array) -> tuple[Array, Array]:

@@ -84,7 +84,8 @@ def ritz_pairs(H: Array, G: Array, previous: Array, softness: Array) -> Ritz:
     )
     reciprocals, vectors = lapack.eigh(hermitian_part(adjoint(Z) @ G @ Z))
     vectors = Z @ vectors
-    indefinite = reciprocals[0] < -tolerances.indefinite(H.dtype) * squares(vectors[:, 0])
+    worst = vectors[:, 0]
+    indefinite = (worst.conj() @ G @ worst).real < -tolerances.indefinite(H.dtype) * squares(worst)
     reciprocals = jnp.pad(reciprocals[::-1], (0, 1))
     values = shift + 1 / jnp.maximum(reciprocals, 0)
     wanted = vectors[:, ::-1][:, :k] / jnp.sqrt(reciprocals[:k])

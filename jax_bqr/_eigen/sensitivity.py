@@ -54,7 +54,11 @@ def eigenpair_tangents(
         clustered, -hermitian_part(inner(X, dBX)) / 2, coupling / jnp.where(clustered, 1, gaps)
     )
     if X.shape[1] < X.shape[0]:
-        known = (X, BX) if Y is None else (sharding.concatenate([X, Y], 1), sharding.concatenate([BX, BY], 1))  # type: ignore[list-item]
+        known = (
+            (X, BX)
+            if Y is None
+            else (sharding.concatenate([X, Y], 1), sharding.concatenate([BX, BY], 1))
+        )  # type: ignore[list-item]
         steps = tolerances.ADJOINT_ITERATIONS * max(max_iter, 100)
         dX -= _solve_on_complement(pencil, pairs, *known, forcing, steps)
     return diagonal(coupling).real, dX

@@ -39,9 +39,10 @@ class GramQR(NamedTuple):
 
 def gram_qr(X: Array, B: Operator, live: Array | None = None) -> GramQR:
     """Columns that are not `live` must be zero, and stay so."""
+    entries = X.size
 
     def choose(members: int) -> Callable[..., GramQR]:
-        return _large if members * X.size >= _FEWEST_LARGE_ENTRIES else _small
+        return _large if members * entries >= _FEWEST_LARGE_ENTRIES else _small
 
     result = by_batch_size(choose, X, B, live)
     return result._replace(proven=result.proven & is_proven(result.Q, B, live))

@@ -80,7 +80,9 @@ def _basic_solution_jvp(primals: Any, tangents: Any) -> tuple[BasicSolution, Bas
         d_gram += quick_inner(Q, dBQ)
         d_volume += paired(Q, dBQ).sum() / 2
     d_norms = jnp.where(norms == 0, 0, d_norms)
-    return solution, BasicSolution(Z @ along, d_norms, Z @ d_gram / -2, d_null, unchanged(dependent), d_volume)
+    return solution, BasicSolution(
+        Z @ along, d_norms, Z @ d_gram / -2, d_null, unchanged(dependent), d_volume
+    )
 
 
 _basic_solution.defjvp(_basic_solution_jvp, symbolic_zeros=True)

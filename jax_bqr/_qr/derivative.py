@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jax_bqr._backend import sharding
 from jax_bqr._backend.linear import sparse_jvp, with_adjoint
@@ -50,17 +50,21 @@ def tangents(Q: Array, R: Array, independent: Array, B: Operator, change: Change
     m, k = R.shape
     Z = upper_inverse(jnp.where(independent, R[:, :m], on_diagonal(R[:, :m])))
     Z = jnp.pad(jnp.where(independent[:, None] & independent, Z, 0), ((0, k - m), (0, 0)))
-    point = Point(Q, R, Z, ~jnp.pad(independent, (0, k - m)), B)
-    change = jax.tree.map(lambda block: sharding.vary_with(block, Q), change)
+    dependent = ~jnp.pad(independent, (0, k - m))
+    # Inside shard_map, JAX gives all that enters and leaves a linear solve one type.
+    R, Z, dependent, change = jax.tree.map(
+        lambda part: sharding.vary_with(part, Q), (R, Z, dependent, change)
+    )
+    point = Point(Q, R, Z, dependent, B)
 
     def perturbed_only(cotangents: QRResult) -> Change:
         both = pullback(point, *cotangents)
         return Change(*(None if d is None else bar for d, bar in zip(change, both, strict=True)))
 
-    result: QRResult = with_adjoint(
+    dQ, dR = with_adjoint(
         lambda change: pushforward(point, change), perturbed_only, change, QRResult(Q, R)
     )
-    return result
+    return QRResult(dQ, dR if B.row_axis is None else lax.pmean(dR, B.row_axis))
 
 
 @compiled()
@@ -86,8 +90,7 @@ def pullback(point: Point, Q_bar: Array, R_bar: Array) -> Change:
     The cotangent of (dB)Q is QK/2, which JAX takes on to B's parameters.
     """
     Q, R, Z, dependent, B = point
-    if B.row_axis is not None and not sharding.varying_axes(Q):
-        R_bar = B.total(R_bar)  # with check_vma=False, each device holds a share of it
+    R_bar = B.total(R_bar)  # with the rows split, each device holds a share of it
     N = R_bar @ adjoint(R) - B.total(quick_inner(Q, Q_bar))
     K = jnp.where(on_diagonal(N), N.real, upper_triangle(N) + adjoint(upper_triangle(N)))
     QK = tall_product(Q, K)

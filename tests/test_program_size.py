@@ -1,0 +1,40 @@
+"""Budgets on the compiled program, whose size is what a first call waits for."""
+
+import json
+
+import pytest
+from helpers import run_python
+
+MEASURE = """
+import json
+import jax, jax.numpy as jnp, jax_bqr as bqr
+
+def size(function, *shapes):
+    arguments = [jax.ShapeDtypeStruct(shape, "float32") for shape in shapes]
+    program = jax.jit(function).lower(*arguments).compile()
+    scratch = program.memory_analysis().temp_size_in_bytes / (4 * arguments[0].size)
+    return program.as_text().count("fusion("), scratch
+
+def qr(n, k, method="auto"):
+    def factor(X, diagonal):
+        def stencil(v):
+            return diagonal * v - jnp.pad(v[1:], (0, 1)) - jnp.pad(v[:-1], (1, 0))
+        return bqr.qr(X, stencil, method=method)
+    return size(factor, (n, k), (n,))
+
+print(json.dumps({
+    "small": qr(440, 9),
+    "large": qr(90000, 40),
+    "left": qr(440, 9, "left"),
+    "right": qr(440, 9, "right"),
+    "gls": size(lambda X, y, w: bqr.gls(X, y, weights=w), (110, 5), (110,), (110,)),
+}))
+"""
+
+
+def test_kernels_and_scratch_memory():
+    # With XLA's own settings, as users have them.
+    sizes = json.loads(run_python("-c", MEASURE, XLA_FLAGS=""))
+    budgets = {"small": 130, "large": 200, "left": 100, "right": 100, "gls": 130}
+    assert all(10 < sizes[name][0] <= budget for name, budget in budgets.items()), sizes
+    assert sizes["large"][1] <= 5
