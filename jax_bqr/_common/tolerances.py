@@ -15,6 +15,10 @@ BASIS_SHIFT = 32.0
 PANEL_ROUNDS = 3
 # A vector that shrinks below this fraction of what reorthogonalization removed counts as zero.
 SURVIVING_FRACTION = 0.5
+# Projections of one column in Gram–Schmidt, before Householder takes over.
+PROJECTIONS = 5
+# The ratio of weights up to which reflections keep the light rows accurate without pivoting.
+MILD_WEIGHTS = 1e3
 # By how much the B norm may magnify the errors of preconditioning by a sketch.
 NORM_MISMATCH = 16.0
 # A loss of orthogonality beyond which Q means nothing.

@@ -27,6 +27,12 @@ class GramFactor(NamedTuple):
         """Whether YZ is B-orthonormal to working accuracy."""
         return self.usable & (self.excess <= tolerances.gram_excess(self.R.shape[0]))
 
+    @property
+    def needs_refinement(self) -> Array:
+        """Whether the product YZ could leave too large a residual Y − (YZ)R."""
+        k = self.R.shape[0]
+        return ~(k + self.excess <= tolerances.inverse_growth(k) ** 2)
+
 
 class _Attempt(NamedTuple):
     R: Array

@@ -69,7 +69,7 @@ def _after_pass(state: GramQR, factor: GramFactor, refine: Array) -> GramQR:
 def _small(X: Array, B: Operator, live: Array | None) -> GramQR:
     def one_pass(state: GramQR, B: Operator, live: Array | None) -> GramQR:
         factor = factor_gram(_gram(state.Q, B), B.row_count(state.Q), live)
-        return _after_pass(state, factor, refine=~factor.final)
+        return _after_pass(state, factor, factor.needs_refinement)
 
     start = _start(X, np.eye(X.shape[1], dtype=X.dtype))
     return repeat_per_member(_unfinished, one_pass, start, B, live)
@@ -98,7 +98,7 @@ def _pass_on_large(
     k, norms = len(G), jnp.sqrt(jnp.abs(diagonal(G)))
     empty = norms == 0 if live is None else live & (norms == 0)
     factor = factor_gram(G, B.row_count(state.Q), norms != 0)
-    refine = ~factor.final
+    refine = factor.needs_refinement
     factor = factor._replace(
         R=jnp.where(empty, 0, factor.R), excess=jnp.where(any_true(empty), jnp.inf, factor.excess)
     )

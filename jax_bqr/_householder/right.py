@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bqr._backend import loops
+from jax_bqr._backend import loops, sharding
 from jax_bqr._backend.reductions import any_true
+from jax_bqr._common.arrays import nan_unless
 from jax_bqr._householder import rows
 from jax_bqr._householder.basis import Basis
 from jax_bqr._householder.reflection import Factorization, Targets, reflection, safe_scale
@@ -30,14 +31,20 @@ def right_looking(
     reorthogonalize: bool = True,
     half: bool = True,
     drop_noise: bool = False,
-    staged: bool = True,
+    lean: bool = False,
 ) -> Factorization:
+    """`lean` trades time for a smaller program and less memory, as suits a fallback."""
     n, k = X.shape
     scales = safe_scale(X, basis.row_scales[:, None], B, axis=0)
     B = rows.Stored.like(X, B)
-    targets, columns = Targets.of(basis, B), B.store(X / scales)
-    BW, finished, parts = jnp.zeros_like(columns), [], []
-    for start, stop in rows.stages(n, k) if staged else [(0, k)]:
+    targets = Targets.of(basis, B)
+    divisors = scales
+    if lean and B.tiling is not None and sharding.is_local(X):
+        # Otherwise XLA transposes X, U and BU at once, with a spare copy of each.
+        divisors = nan_unless(~jnp.isnan(targets.U.ravel()[0] + targets.BU.ravel()[0]), scales)
+    columns = B.store(X / divisors)
+    BW, finished, parts = None if lean else jnp.zeros_like(columns), [], []
+    for start, stop in [(0, k)] if lean else rows.stages(n, k):
         step = functools.partial(_step, B, targets.first(stop), start, reorthogonalize, drop_noise)
         (columns, BW), part = loops.scan(
             step, (columns, BW), np.arange(start, stop, dtype=np.int32)
@@ -46,8 +53,13 @@ def right_looking(
         parts.append(part)
         columns = columns[..., stop - start :, :]
     R, phases, indefinite = map(jnp.concatenate, zip(*parts, strict=True))
-    Q = CompactWY.of(jnp.concatenate(finished, -2), BW, B).accumulate(targets.U, phases, half, B)
-    return Factorization(B.columns(Q), R * scales, any_true(indefinite))
+    W = jnp.concatenate(finished, -2)
+    if BW is None:
+        W = B.columns(W)
+        Q = CompactWY.of(W.T, B.B(W).T, B).accumulate(basis.U.T, phases, half, B).T
+    else:
+        Q = B.columns(CompactWY.of(W, BW, B).accumulate(targets.U, phases, half, B))
+    return Factorization(Q, R * scales, any_true(indefinite))
 
 
 def _step(
@@ -56,9 +68,9 @@ def _step(
     start: int,
     reorthogonalize: bool,
     drop_noise: bool,
-    blocks: tuple[Array, Array],
+    blocks: tuple[Array, Array | None],
     i: Array,
-) -> tuple[tuple[Array, Array], _Row]:
+) -> tuple[tuple[Array, Array | None], _Row]:
     """Step i, on the columns from `start` on. Column i is then finished, and w takes its place."""
     columns, BW = blocks
     position = start + np.arange(columns.shape[-2])
@@ -76,4 +88,5 @@ def _step(
         (position == i)[:, None], w, columns - along_w[:, None] * w - along_u[:, None] * u
     )
     r = jnp.pad(jnp.where(position == i, H.norm, H.phase.conj() * along_u), (start, 0))
-    return (columns, rows.with_vector(BW, i, Bw)), _Row(r, H.phase, H.indefinite)
+    BW = None if BW is None else rows.with_vector(BW, i, Bw)
+    return (columns, BW), _Row(r, H.phase, H.indefinite)

@@ -29,8 +29,9 @@ def independent_columns(X: Array, B: Operator, R: Array, C: Array | None = None)
     widest = tolerances.dependence(X.dtype, B.row_count(X), len(R))
     widest *= 1 if B.is_diagonal else tolerances.most_cancellation(X.dtype) ** 2
     norms = column_norms(R if C is None else jnp.concatenate([C, R]))
-    clear = squares(lapack.inverse(R / nonzero(norms))) * widest**2 < 1
-    return replace_where(~clear, _test_in_order, jnp.ones(len(R), bool), X, B, R, norms)
+    Z = lapack.inverse(R / nonzero(norms))
+    clear = squares(Z) * widest**2 < 1
+    return replace_where(~clear, _beside_noise, jnp.ones(len(R), bool), X, B, R, Z, norms)
 
 
 def column_noise(X: Array, B: Operator, norms: Array) -> Noise:
@@ -41,9 +42,17 @@ def column_noise(X: Array, B: Operator, norms: Array) -> Noise:
     return Noise(nonzero(norms * cancellation), tolerance)
 
 
-def _test_in_order(X: Array, B: Operator, R: Array, norms: Array) -> Array:
-    """Build R⁻¹ column by column, leaving out those that would make it exceed 1/tolerance."""
+def _beside_noise(X: Array, B: Operator, R: Array, Z: Array, norms: Array) -> Array:
     scales, tolerance = column_noise(X, B, norms)
+    if B.is_diagonal:
+        return _test_in_order(R, scales, tolerance)
+    clear = squares((scales / norms)[:, None] * Z) * tolerance**2 < 1
+    all_of_them = jnp.ones(len(R), bool)
+    return loops.update_if(~clear, lambda _: _test_in_order(R, scales, tolerance), all_of_them)
+
+
+def _test_in_order(R: Array, scales: Array, tolerance: Array) -> Array:
+    """Build R⁻¹ column by column, leaving out those that would make it exceed 1/tolerance."""
     position = np.arange(len(R))
 
     def step(Z: Array, column: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """The unpivoted factorization by each method. Nothing here is differentiated.
 
 The default tries Gram passes, checks them, and falls back on Householder. With a diagonal B a
-small X goes to Householder at once, since that then costs no more than the attempt.
+small X is factored directly, since that then costs no more than the attempt.
 """
 
 import functools
@@ -19,13 +19,13 @@ from jax_bqr._common.faults import Fault, first_fault
 from jax_bqr._gram.passes import gram_qr
 from jax_bqr._householder.basis import build_basis
 from jax_bqr._householder.blocked import blocked
-from jax_bqr._householder.diagonal import diagonal_qr
 from jax_bqr._householder.left import left_looking
 from jax_bqr._householder.reflection import Factorization
 from jax_bqr._householder.right import right_looking
 from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import compiled
 from jax_bqr._qr.methods import Auto, Blocked, Householder, LeftLooking, Method, RightLooking
+from jax_bqr._qr.weighted import weighted_qr, with_row_pivoting
 
 # The n·k² up to which k steps on vectors cost less than a Gram pass and its checks.
 _MOST_DIRECT_WORK = 2**16
@@ -70,18 +70,13 @@ def _default(X: Array, B: Operator, seed: Array | None, allow_singular: bool) ->
 
     # Picking pivots among sharded rows would gather them.
     direct = B.is_diagonal and B.row_axis is None and sharding.is_local(X)
-    on_weights = functools.partial(_on_weights, allow_singular=allow_singular)
     if direct and X.size * X.shape[1] <= _MOST_DIRECT_WORK:
-        return in_cache_sized_chunks(on_weights, X, B.diagonal(X))
+        return QRResult(*weighted_qr(X, B.diagonal(X), allow_singular))
     Q, R, proven, _ = gram_qr(X, B)
     if direct:
-        return replace_where(~proven, on_weights, QRResult(Q, R), X, B.diagonal(X))
+        pivoting = functools.partial(with_row_pivoting, allow_singular=allow_singular)
+        return QRResult(*replace_where(~proven, pivoting, (Q, R), X, B.diagonal(X)))
     return replace_where(~proven, by_householder, QRResult(Q, R), X, B, seed)
-
-
-def _on_weights(X: Array, weights: Array, allow_singular: bool) -> QRResult:
-    Q, R, valid, full_rank = diagonal_qr(X, weights)
-    return nan_unless(valid & (full_rank | allow_singular) & all_finite(R), QRResult(Q, R))
 
 
 def checked_householder(
@@ -89,7 +84,7 @@ def checked_householder(
 ) -> Checked:
     """The fault also covers a B too ill-conditioned for any accuracy."""
     basis = build_basis(B, X, X.shape[1], seed)
-    result = right_looking(X, B, basis, drop_noise=allow_singular, staged=False)
+    result = right_looking(X, B, basis, drop_noise=allow_singular, lean=True)
     tolerated = allow_singular & (basis.fault == Fault.RANK_DEFICIENT)
     Q, R, fault = _with_fault(result, jnp.where(tolerated, 0, basis.fault))
     loss = squares(B.inner(B(Q), Q) - (on_diagonal(R) & basis.live))
