@@ -119,7 +119,13 @@ def test_explicitly_sharded_series_on_one_design(rng):
 
 @pytest.mark.parametrize(
     ("method", "check_vma"),
-    [("auto", True), ("auto", False), ("right", True), ("left", True), (bqr.Blocked(block_size=4), True)],
+    [
+        ("auto", True),
+        ("auto", False),
+        ("right", True),
+        ("left", True),
+        (bqr.Blocked(block_size=4), True),
+    ],
     ids=str,
 )
 def test_rows_inside_shard_map_with_a_halo_exchange(rng, method, check_vma):
@@ -133,7 +139,9 @@ def test_rows_inside_shard_map_with_a_halo_exchange(rng, method, check_vma):
 
     mesh = mesh_of(AxisType.Auto)
     ours = value_and_gradient(
-        jax.shard_map(local, mesh=mesh, in_specs=P("x"), out_specs=(P("x"), P()), check_vma=check_vma)
+        jax.shard_map(
+            local, mesh=mesh, in_specs=P("x"), out_specs=(P("x"), P()), check_vma=check_vma
+        )
     )
     coupling = np.eye(N, k=1) + np.eye(N, k=-1)
     expected = value_and_gradient(lambda X, d: whitened_qr(X, jnp.diag(d) - coupling))

@@ -120,3 +120,22 @@ def test_shared_B_is_never_copied_for_each_member(method):
     X, B = jnp.zeros((7, 50, K)), jnp.zeros((50, 50))
     program = jax.make_jaxpr(jax.vmap(lambda X: bqr.qr(X, B, method=method)))(X)
     assert max(v.aval.size for e in equations(program) for v in e.outvars) <= B.size
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_many_small_problems_with_untidy_columns_and_weights(rng, dtype):
+    n, k, real = 40, 5, np.finfo(dtype)
+    X, weights = normal(rng, (12, 8, n, k), dtype), rng.uniform(1, 2, (12, 8, n)).astype(real.dtype)
+    X[1], X[2] = conditioned(rng, n, k, 1 / real.eps, dtype), X[2][..., [0, 1, 0, 1, 0]]
+    X[3], X[4], X[5] = X[3] * [0, 1, 0, 0, 1], np.eye(n)[:, [0, 0, 9, 9, 0]], 1
+    X[6, ..., 2], X[7, ..., 2] = X[6, ..., 2] * real.tiny**0.6, X[7, ..., 2] * real.max**0.6
+    X[8, :, 1:, 3], X[9, :, 0], X[10] = 0, 1e9, np.vander(np.linspace(1, 2, n), k)
+    weights[:, 1:4, :9] = 0
+    weights[:, 3:5, 20:23] *= 1e-20
+    weights[:, 5], weights[:, 6] = weights[:, 5] * 1e-25, weights[:, 6] * 1e25
+    weights[:, 7] *= np.geomspace(1, 1e6, n)
+    X[6, 5] = X[7, 6] = X[0, 6]  # their norms would be out of range
+    Q, R = map(np.asarray, jax.vmap(jax.vmap(bqr.qr))(X, weights))
+    for index in np.ndindex(12, 8):
+        assert_contract(X[index], np.diag(weights[index].astype(float)), Q[index], R[index], 4)
+    assert_close(Q[0] @ R[0], X[0], 1e3 * real.eps)  # on masked rows too

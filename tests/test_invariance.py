@@ -37,7 +37,9 @@ def test_qr_in_other_units_and_another_row_order(rng):
     expected = np.linalg.cholesky(X.T @ B @ X, upper=True)
     changed = (X * rows * columns)[order], (B / rows / rows.T)[order][:, order]
     Q, R = bqr.qr(*single(*changed))
-    assert_close((Q / rows[order], R / columns), (X[order] @ np.linalg.inv(expected), expected), 2e-5)
+    assert_close(
+        (Q / rows[order], R / columns), (X[order] @ np.linalg.inv(expected), expected), 2e-5
+    )
 
 
 @seeded

@@ -24,7 +24,7 @@ State = TypeVar("State")
 _MOST_CHUNKS = 32
 _FEWEST_ENTRIES = 2**16
 # A chunk of this size, with its temporaries, stays in a core's own cache.
-_CACHED_BYTES = 2**18
+_CACHED_BYTES = 2**17
 
 
 def _with_batching_rule(
@@ -120,6 +120,8 @@ def _per_member(
             return vmapped(single, batched)(state, args)
         chunk = math.ceil(size / min(_MOST_CHUNKS, math.ceil(largest.size / _FEWEST_ENTRIES)))
 
+        args, restore = _without_unit_axes(args)
+
         def any_left(state: State) -> Array:
             return jax.vmap(unfinished)(state).any()
 
@@ -127,7 +129,9 @@ def _per_member(
             pending = jax.vmap(unfinished)(state)
             members = lax.top_k(pending.astype(jnp.float32), chunk)[1]
             theirs = jax.tree.map(lambda x, own: x[members] if own else x, (state, args), batched)
-            new = vmapped(lambda state, args: update(state, *args), batched)(*theirs)
+            new = vmapped(lambda state, args: update(state, *args), batched)(
+                theirs[0], restore(theirs[1])
+            )
             targets = jnp.where(pending[members], members, size)
             return jax.tree.map(lambda x, y: x.at[targets].set(y, mode="drop"), state, new)  # type: ignore[no-any-return]
 
@@ -160,14 +164,15 @@ def in_cache_sized_chunks(
 
     def batch(size: int, batched: Any, *args: Any) -> State:
         mapped, largest = vmapped(function, batched), _largest_own(args, batched)
-        whole = not sharding.is_local(largest) or largest.nbytes <= 4 * _CACHED_BYTES
+        whole = not sharding.is_local(largest) or largest.nbytes <= 8 * _CACHED_BYTES
         if shared is not None:
             pairs = _with_flags(args[shared], batched[shared])
             whole = whole or not any(own for _, own in pairs)
             whole = whole or any(leaf.ndim and not own for leaf, own in pairs)
         if whole:
             return mapped(*args)
-        mapped = jax.jit(mapped)
+        args, restore = _without_unit_axes(args)
+        mapped = jax.jit(lambda *args: vmapped(function, batched)(*restore(args)))
         chunk = math.ceil(size * _CACHED_BYTES / largest.nbytes)
         on_cpu = functools.partial(map_in_chunks, mapped, chunk, batched)
         results: State = lax.platform_dependent(*args, cpu=on_cpu, default=mapped)
@@ -193,6 +198,17 @@ def map_in_chunks(mapped: Callable[..., State], chunk: int, batched: Any, *args:
 
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(mapped, *args))
     return loops.fori(0, math.ceil(size / chunk), step, blank)
+
+
+def _without_unit_axes(tree: State) -> tuple[State, Callable[[State], State]]:
+    """And a function that restores them. XLA copies a stack of (n, 1) blocks into a loop."""
+    flags = jax.tree.map(lambda x: x.ndim > 2 and x.shape[-1] == 1, tree)
+
+    def restore(tree: State) -> State:
+        restored: State = jax.tree.map(lambda x, flag: x[..., None] if flag else x, tree, flags)
+        return restored
+
+    return jax.tree.map(lambda x, flag: x[..., 0] if flag else x, tree, flags), restore
 
 
 def _with_flags(tree: Any, batched: Any) -> list[tuple[Array, bool]]:

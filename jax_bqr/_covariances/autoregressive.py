@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,6 +20,9 @@ from jax_bqr._covariances.covariance import (
     per_row,
     sum_of_logs,
 )
+
+# Up to this many columns are whitened one by one, which spares a gradient copies of the block.
+_MOST_UNROLLED = 8
 
 
 class Links(NamedTuple):
@@ -89,16 +93,24 @@ class AR1(Covariance):
         else:
             correlation, innovation = _decay(rho, lags)
             logdet = sum_of_logs(jnp.where(linked, innovation, 1))
-        gain = jnp.where(linked, 1 / jnp.sqrt(innovation), 1).astype(real)[:, None]
-        correlation = jnp.where(linked, correlation, 0).astype(real)[:, None]
-        deviations = jnp.sqrt(variances if jnp.ndim(self.variances) else self.variances).astype(
-            real
-        )
+        deviations = jnp.sqrt(variances if jnp.ndim(self.variances) else self.variances)
+        deviations = deviations.astype(real)
+
+        def earlier(v: Array) -> Array:
+            return jnp.pad(v[:-1], (min(len(v), 1), 0)) if previous is None else _take(v, previous)
+
+        gain = jnp.where(linked, 1 / jnp.sqrt(innovation), 1).astype(real) / deviations
+        slope = jnp.where(linked, correlation, 0).astype(real)
+        if deviations.ndim:
+            slope *= deviations / nonzero(earlier(deviations))
+
+        def innovations(v: Array) -> Array:
+            return (v - slope * earlier(v)) * gain
 
         def apply(V: Array) -> Array:
-            V = V * (1 / deviations)[..., None]
-            earlier = jnp.pad(V, ((1, 0), (0, 0)))[:-1] if previous is None else _take(V, previous)
-            return (V - correlation * earlier) * gain
+            if 0 < V.shape[1] <= _MOST_UNROLLED:
+                return jnp.stack([innovations(v) for v in V.T], axis=1)
+            return jax.vmap(innovations, 1, 1)(V)
 
         valid = jnp.abs(rho) < 1
         if self.times is not None:

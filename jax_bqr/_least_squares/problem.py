@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bqr._backend import sharding
-from jax_bqr._operators.operator import Operator, is_weight
+from jax_bqr._operators.operator import Identity, Operator, is_weight
 
 
 class Design(NamedTuple):
@@ -18,7 +18,9 @@ class Design(NamedTuple):
 
     def on_kept_rows(self, V: Array) -> Array:
         V = sharding.rows_like(V, self.A)
-        return jnp.where(self.B.diagonal(V)[:, None] != 0, V, 0) if self.B.is_diagonal else V
+        if isinstance(self.B, Identity) or not self.B.is_diagonal:
+            return V
+        return jnp.where(self.B.diagonal(V)[:, None] != 0, V, 0)
 
     def root_weights(self) -> Array:
         """√w for a diagonal B, and NaN where w is no weight."""

@@ -25,9 +25,7 @@ def is_sensitive(solution: BasicSolution, column_norms: Array, n: int) -> Array:
     """Whether the errors of a backward stable solve could show beside the standard errors."""
     x, norms = solution.x, solution.residual_norms
     condition = jnp.sqrt(abs2(column_norms[:, None] * solution.Z).sum())
-    error = tolerances.eps(x.dtype) * (
-        (column_norms[:, None] * jnp.abs(x)).sum(axis=0) + condition * norms
-    )
+    error = tolerances.eps(x.dtype) * (column_norms @ jnp.abs(x) + condition * norms)
     visible = error * math.sqrt(n) > tolerances.visible_error(x.dtype) * norms
     # An exact fit has no standard errors to go by.
     plainly_exact = (norms < 16 * error) & (condition < 16 * math.sqrt(len(x)))

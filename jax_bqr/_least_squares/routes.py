@@ -19,6 +19,7 @@ from jax_bqr._least_squares.elimination import eliminate
 from jax_bqr._least_squares.problem import BasicSolution, Design
 from jax_bqr._least_squares.refinement import Refined, checked_squares, is_sensitive, refine
 from jax_bqr._least_squares.sweep import sweep
+from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import compiled
 from jax_bqr._qr.methods import Auto
 from jax_bqr._qr.rank import column_noise
@@ -71,9 +72,8 @@ def _by_qr(b: Array, design: Design) -> BasicSolution:
     tolerance = tolerance if design.rcond is None else design.rcond
     small, unexplained = eliminate(R, identity_like(R[:, : len(R)]), tolerance, noise)
 
-    along = inner(B(Q), b)
-    rest = b - Q @ along
-    squares = checked_squares(rest, B(rest), B) + abs2(unexplained @ along).sum(axis=0)
+    along, squares = _project(b, Q, B)
+    squares += abs2(unexplained @ along).sum(axis=0)
     solution = small._replace(x=small.x @ along, residual_norms=jnp.sqrt(squares))
     in_range = ((squares > tolerances.smallest_square(A.dtype, len(A))) & (squares < jnp.inf)).all()
     doubtful = ~in_range | is_sensitive(solution, norms, len(A))
@@ -87,6 +87,13 @@ def _by_qr(b: Array, design: Design) -> BasicSolution:
     return _replace(
         solution, batching.by_batch_size(choose, doubtful, first, b, design, solution.Z)
     )
+
+
+def _project(b: Array, Q: Array, B: Operator) -> tuple[Array, Array]:
+    """QᴴBb and the squares of the residuals. With b on the left, a batch needs no transposing."""
+    along = inner(b, B(Q)).conj()
+    rest = (b.T - along @ Q.T).T
+    return along.T, checked_squares(rest, B(rest), B)
 
 
 def _refine_all(_: Array, first: Refined, b: Array, design: Design, Z: Array) -> Refined:

@@ -63,7 +63,7 @@ def _by_chunks_of_gram_schmidt(X: Array, weights: Array) -> _Attempt:
 
 
 def _by_gram_schmidt(X: Array, weights: Array) -> _Attempt:
-    Q, R, settled = gram_schmidt(X, weights.real)
-    sizes = weights.real
-    light = (sizes != 0) & ~(sizes > tolerances.eps(X.dtype) * sizes.max())
-    return _Attempt(Q, R, settled & ~(light | ~is_weight(weights)).any() & all_finite(R))
+    Q, R, trusted = gram_schmidt(X, weights.real)
+    floor = tolerances.eps(X.dtype) * weights.real.max()
+    stiff = jnp.where(is_weight(weights), (weights != 0) & (weights.real < floor), True)
+    return _Attempt(Q, R, trusted & (stiff.astype(floor.dtype).max() == 0) & all_finite(R))
