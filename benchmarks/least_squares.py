@@ -136,7 +136,8 @@ def covariance_fits(options):
     out = estimate(Y, masks)
     apart = np.median(np.abs(out.params - programs["Optimistix's BFGS on gls"](Y, masks)))
     print(
-        f"\n{out.converged.sum()} converged, in {out.iterations.mean():.1f} steps on average; median distance from Optimistix {apart:.0e}"
+        f"\n{out.converged.sum()} converged, in {out.iterations.mean():.1f} steps on average; "
+        f"median distance from Optimistix {apart:.0e}"
     )
 
 

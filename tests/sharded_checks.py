@@ -9,7 +9,6 @@ import pytest
 from helpers import METHODS, assert_close, assert_contract, normal, whitened_qr
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
-
 from public_calls import CALLS
 
 import jax_bqr as bqr

@@ -68,8 +68,8 @@ def test_new_values_reuse_the_program_and_are_seen(make):
 
 def test_constant_changed_inside_a_jitted_function():
     weights = WEIGHTS.copy()
-    for _ in range(2):
-        weights **= 2
+    for power in (1, 2):
+        weights[:] = WEIGHTS**power
         found = bqr.qr(X, jax.jit(lambda v: weights * v + v.sum()))
         assert_close(found, whitened_qr(X, np.diag(weights) + 1))
 

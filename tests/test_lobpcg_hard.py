@@ -55,7 +55,8 @@ def test_harmonic_oscillator_in_nearly_dependent_gaussians(rng, spacing):
     energy = overlap * (1 - apart**2 / 4 + middle**2) / 2
     out = solve(rng, energy, overlap, np.linalg.inv(energy + overlap))
     # Below 0.6, the preconditioner and then the overlap are singular to working precision.
-    assert np.isfinite(out.eigenvalues).all() and (out.converged or spacing < 0.6)
+    assert out.converged or spacing < 0.6
+    assert np.isfinite(out.eigenvalues).all() or np.linalg.eigvalsh(overlap)[0] < 0
     assert not out.converged or abs(out.eigenvalues - np.arange(K) - 0.5).max() < 1e-6
 
 

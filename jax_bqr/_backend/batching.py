@@ -189,15 +189,20 @@ def map_in_chunks(mapped: Callable[..., State], chunk: int, batched: Any, *args:
 
     def step(i: Array, results: State) -> State:
         start = jnp.minimum(i * chunk, size - chunk)
-        where = {"start_index": start, "axis": 0, "allow_negative_indices": False}
-        take = functools.partial(lax.dynamic_slice_in_dim, slice_size=chunk, **where)
-        part = jax.tree.map(lambda x, own: take(x) if own else x, args, batched)
-        store = functools.partial(lax.dynamic_update_slice_in_dim, **where)
-        stored: State = jax.tree.map(store, results, mapped(*part))
+        where: dict[str, Any] = {"axis": 0, "allow_negative_indices": False}
+
+        def take(x: Array, own: bool) -> Array:
+            return lax.dynamic_slice_in_dim(x, start, chunk, **where) if own else x
+
+        def store(whole: Array, part: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(whole, part, start, **where)
+
+        stored: State = jax.tree.map(store, results, mapped(*jax.tree.map(take, args, batched)))
         return stored
 
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(mapped, *args))
-    return loops.fori(0, math.ceil(size / chunk), step, blank)
+    results: State = loops.fori(0, math.ceil(size / chunk), step, blank)
+    return results
 
 
 def _without_unit_axes(tree: State) -> tuple[State, Callable[[State], State]]:

@@ -49,11 +49,11 @@ def sum_tiles(partial: Array) -> Array:
 
 
 class Tiling(NamedTuple):
-    """The n rows as `shards · count` tiles of `length`, each shard padded with zeros."""
+    """The n rows as `shards · per_shard` tiles of `length`, each shard padded with zeros."""
 
     n: int
     shards: int
-    count: int
+    per_shard: int
     length: int
 
     @classmethod
@@ -66,18 +66,18 @@ class Tiling(NamedTuple):
 
     @property
     def padding(self) -> int:
-        return self.count * self.length - self.n // self.shards
+        return self.per_shard * self.length - self.n // self.shards
 
     def split(self, V: Array) -> Array:
         """Shape (n, ...) to (tiles, length, ...)."""
         V = V.reshape(self.shards, -1, *V.shape[1:])
         if self.padding:
             V = jnp.pad(V, [(0, 0), (0, self.padding)] + [(0, 0)] * (V.ndim - 2))
-        V = V.reshape(self.shards, self.count, self.length, *V.shape[2:])
+        V = V.reshape(self.shards, self.per_shard, self.length, *V.shape[2:])
         return V.reshape(-1, *V.shape[2:])
 
     def join(self, V: Array) -> Array:
-        V = V.reshape(self.shards, self.count, *V.shape[1:])
+        V = V.reshape(self.shards, self.per_shard, *V.shape[1:])
         V = V.reshape(self.shards, -1, *V.shape[3:])
         return V[:, : self.n // self.shards].reshape(self.n, *V.shape[2:])
 
@@ -116,5 +116,5 @@ def _products_of_slices(X: Array, Y: Array, tiling: Tiling) -> Array:
         unseen = start + jnp.arange(tiling.length) >= first
         return None, quick_inner(jnp.where(unseen[:, None], left, 0), right)
 
-    products: Array = loops.scan(product, None, tiling.length * np.arange(tiling.count))[1]
+    products: Array = loops.scan(product, None, tiling.length * np.arange(tiling.per_shard))[1]
     return products

@@ -77,7 +77,7 @@ def upper_triangle(A: Array, offset: int = 0) -> Array:
 
 
 def identity_like(A: Array) -> Array:
-    return jnp.zeros_like(A) + on_diagonal(A)
+    return jnp.add(jnp.zeros_like(A), on_diagonal(A))
 
 
 def with_real_diagonal(R: Array) -> Array:
@@ -92,7 +92,7 @@ def pad_columns(A: Array, width: int) -> Array:
 def leading_run(flags: Array) -> Array:
     """True up to the first False."""
     position = np.arange(flags.size)
-    return position < reductions.smallest(jnp.where(flags, flags.size, position))
+    return reductions.smallest(jnp.where(flags, flags.size, position)) > position
 
 
 def nan_unless(valid: Array, tree: Result) -> Result:
@@ -116,7 +116,7 @@ def scrambled(like: Array, columns: int, stream: int = 0, first_row: Any = 0) ->
     """
     rows = sharding.row_numbers(like) + first_row + np.uint32(0x9E3779B9 * (stream + 1) % 2**32)
     bits = _hash(_hash(rows)[:, None] ^ _hash(np.arange(1, columns + 1, dtype=np.uint32) + stream))
-    uniform = (bits >> 8).astype(jnp.int32).astype(like.real.dtype) * 2.0**-23 - 1
+    uniform: Array = (bits >> 8).astype(jnp.int32).astype(like.real.dtype) * 2.0**-23 - 1
     return (uniform + jnp.where(uniform < 0, -0.5, 0.5)).astype(like.dtype)
 
 

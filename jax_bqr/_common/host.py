@@ -30,18 +30,15 @@ def is_missing(values: NDArray[Any]) -> NDArray[np.bool_]:
         return x is None or x is np.ma.masked or not isinstance(x == x, bool | np.bool_) or x != x
 
     if values.dtype.kind in "OT":
-        return np.asarray(np.frompyfunc(missing, 1, 1)(values.astype(object)), bool)
+        return np.array(list(map(missing, values.astype(object).flat)), bool).reshape(values.shape)
     return np.asarray(values != values)
 
 
 def to_numpy(value: Any) -> NDArray[Any]:
     """Numbers with all their digits, in native byte order. A missing one is NaN."""
     if isinstance(value, np.ma.MaskedArray):
-        value = (
-            value.astype(np.result_type(value, np.float32)).filled(np.nan)
-            if value.mask.any()
-            else value.data
-        )
+        floats = np.result_type(value, np.float32)
+        value = np.ma.filled(value.astype(floats), np.nan) if value.mask.any() else value.data
     if hasattr(value, "tocoo"):
         raise TypeError("it is sparse. Pass its .toarray()")
     array = np.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
@@ -161,7 +158,8 @@ def warn_if_rounded_away(V: NDArray[Any], name: str, labels: Any = None) -> bool
             else f"Column {column if labels is None else labels[column]!r} of {name}"
         )
         warn(
-            f"{where} varies too little beside its size for float32 to hold. Subtract its mean, or {X64_ADVICE}."
+            f"{where} varies too little beside its size for float32 to hold. Subtract its mean, "
+            f"or {X64_ADVICE}."
         )
     return bool(lost.any())
 
@@ -175,5 +173,6 @@ def warn_if_nearly_dependent(X: NDArray[Any], name: str) -> None:
     low, high = tolerances.NEARLY_DEPENDENT
     if ((values > low * values[:, :1]) & (values < high * values[:, :1])).any():
         warn(
-            f"The columns of {name} are too nearly dependent for float32 to fit them. Centre them, use orthogonal polynomials, or {X64_ADVICE}."
+            f"The columns of {name} are too nearly dependent for float32 to fit them. "
+            f"Centre them, use orthogonal polynomials, or {X64_ADVICE}."
         )

@@ -14,7 +14,7 @@ _SQUARE = {"B", "covariance", "precision", "preconditioner", "op"}
 
 def row_indexes(square: tuple[str, ...] = (), **arguments: Any) -> dict[str, Any]:
     """Every pandas index that labels the rows of the data, by the name of its argument."""
-    indexes = {}
+    indexes: dict[str, Any] = {}
     for name, value in arguments.items():
         owner = getattr(value, "__self__", value)  # a covariance, or its bound `solve`
         indexes |= getattr(owner, "_indexes", {})

@@ -33,7 +33,8 @@ class RandomEffects(Covariance):
     def __init__(self, between: Data, Z: Data, *, groups: Data, within: Data | AR1 = 1.0):
         if isinstance(within, Covariance) and not isinstance(within, AR1):
             raise TypeError(
-                f"within must be a variance, a vector of them, or an AR1; got {type(within).__name__}."
+                f"within must be a variance, a vector of them, or an AR1; got "
+                f"{type(within).__name__}."
             )
         self._note_indexes(Z=Z, groups=groups, within=within)
         self.between, self.Z = as_array(between, "between"), as_matrices(Z, "Z")
@@ -51,7 +52,8 @@ class RandomEffects(Covariance):
                 and len(set(zip(inner, known, strict=True))) > len(set(inner))
             ):
                 raise ValueError(
-                    "within correlates rows of different groups. Give its AR1 the same groups, or none."
+                    "within correlates rows of different groups. Give its AR1 the same groups, "
+                    "or none."
                 )
 
     def _row_count(self) -> int:
@@ -61,9 +63,9 @@ class RandomEffects(Covariance):
         r = self.Z.shape[-1]
         if self.Z.shape != (n, r) or not r or self.between.shape != (r, r):
             raise ValueError(
-                f"Z must have shape ({n}, r) and between (r, r), with r ≥ 1; got {self.Z.shape} and "
-                f"{self.between.shape}. For independent effects pass np.diag(variances), and for "
-                "a batch use jax.vmap."
+                f"Z must have shape ({n}, r) and between (r, r), with r ≥ 1; got {self.Z.shape} "
+                f"and {self.between.shape}. For independent effects pass np.diag(variances), and "
+                "for a batch use jax.vmap."
             )
         if jnp.iscomplexobj(self.Z) or jnp.iscomplexobj(self.between):
             raise TypeError("Z and between must be real.")
@@ -87,7 +89,7 @@ class RandomEffects(Covariance):
         return whitening._replace(logdet=nan_unless(nested, whitening.logdet))
 
     def _whitening(self, keep: Any, dtype: np.dtype[Any]) -> Whitening:
-        """With `within` whitened and Z = QR in each group, Σ is I + R·between·Rᵀ on Q, and else I."""
+        """With `within` whitened and Z = QR in a group, Σ is I + R·between·Rᵀ on Q, else I."""
         self._check_shapes(keep.size)
         real, groups, within = jnp.finfo(dtype).dtype, self._grouping(), self._within(keep, dtype)
         Q, R = _qr_per_group(within.apply(on_kept(keep, self.Z).astype(real)), groups)

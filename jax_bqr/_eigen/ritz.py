@@ -45,7 +45,7 @@ def orthonormalize(W: Array, against: Array | None, pencil: Balanced, seed: Arra
         clean = squares(jnp.concatenate(overlaps) @ factor.Z) <= tolerances.SMALL_OVERLAP**2
         return W @ factor.Z, factor.usable & ~(factor.final & clean), passes + 1
 
-    start = W, np.True_, np.int32(0)
+    start: Any = W, np.True_, np.int32(0)
     basis: Array = loops.repeat_while(
         lambda s: s[1] & (s[2] < tolerances.BASIS_PASSES), one_pass, start
     )[0]

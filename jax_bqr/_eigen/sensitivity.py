@@ -43,7 +43,7 @@ def eigenpair_tangents(
     dAX, dBX = (jnp.zeros_like(X) if product is None else product for product in (dAX, dBX))
 
     forcing, dX = dAX - dBX * values, jnp.zeros_like(X)
-    if Y is not None and dBY is not None:
+    if Y is not None and BY is not None and dBY is not None:
         # X follows the constraints as they move, and the forces that hold them turn.
         dX = -Y @ inner(dBY, X)
         forcing += A(Y) @ -inner(dBY, X) + BY @ inner(dBY, X) * values - dBY @ inner(Y, AX)
@@ -56,9 +56,9 @@ def eigenpair_tangents(
     if X.shape[1] < X.shape[0]:
         known = (
             (X, BX)
-            if Y is None
+            if Y is None or BY is None
             else (sharding.concatenate([X, Y], 1), sharding.concatenate([BX, BY], 1))
-        )  # type: ignore[list-item]
+        )
         steps = tolerances.ADJOINT_ITERATIONS * max(max_iter, 100)
         dX -= _solve_on_complement(pencil, pairs, *known, forcing, steps)
     return diagonal(coupling).real, dX

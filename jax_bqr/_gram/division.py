@@ -22,4 +22,5 @@ def divide(Y: Array, R: Array, Z: Array, refine: Array) -> Array:
         correction: Array = tall_product(Y - tall_product(quotient, R), Z)
         return quotient + correction
 
-    return update_if(refine, refined, tall_product(Y, Z))
+    quotient: Array = tall_product(Y, Z)
+    return update_if(refine, refined, quotient)

@@ -67,7 +67,7 @@ def factor_gram(
 
     def too_singular(last: _Attempt) -> Array:
         sound = (last.trace <= k + tolerances.gram_excess(k)) | (last.trace * shift <= 1)
-        return ~sound & (last.count < 2)
+        return jnp.logical_and(~sound, last.count < 2)
 
     untried: Any = np.array(np.inf, norms.dtype)
     R, Z, trace, count = repeat_while(too_singular, attempt, _Attempt(G, G, untried, np.int32(0)))

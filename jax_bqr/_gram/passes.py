@@ -107,7 +107,7 @@ def _pass_on_large(
     restart: Any = np.False_
     if sketched is not None:
         is_first = state.passes_left == tolerances.GRAM_PASSES
-        restart = is_first & ~_holds_in_B_norm(*sketched, norms, new.R)
+        restart = is_first & ~_holds_in_B_norm(sketched[0], sketched[1], norms, new.R)
 
     def repair(new: GramQR) -> GramQR:
         # Any direction will do for a zero column. One that only looks zero is beyond a pass.

@@ -61,7 +61,7 @@ def build_basis(
     floor = tolerances.negligible_row(Y.dtype) * B.largest(row_scales.max())
 
     def one_pass(last: _Trial) -> _Trial:
-        def improved(old: Any) -> tuple[Array, Array, Array]:
+        def improved(old: Any) -> Any:
             Y = project(tall_product(old[0], last.Z))
             # Past the rank of B, passes drive a column into the null space, where G is noise.
             magnitudes = B.total(abs2(jnp.maximum(row_scales, floor)[:, None] * Y).sum(axis=0))

@@ -5,7 +5,7 @@ step picks the row with the largest entry, which keeps light rows accurate besid
 Rows of weight zero take no part in any sum, but are reflected along with the others.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -64,7 +64,8 @@ def diagonal_qr(X: Array, weights: Array) -> DiagonalQR:
         A = jnp.where((column == i)[:, None], v, A - multiples[:, None] * v)
         return (A, free & (row != pivot)), _Step(pivot_row, overlaps, pivot, norm, largest, phase)
 
-    (V, _), steps = loops.scan(step, ((roots[:, None] * X).T, np.ones(n, bool)), column)
+    all_free: Any = np.ones(n, bool)
+    (V, _), steps = loops.scan(step, ((roots[:, None] * X).T, all_free), column)
     norms, phases, live = steps.norm[:, None], steps.phase[:, None], steps.largest >= 0
     is_diagonal = on_diagonal(steps.overlaps)
     R = phases.conj() * steps.pivot_row + steps.overlaps / norms

@@ -126,9 +126,9 @@ class GLSResult(WithExtra, _Fields):  # type: ignore[misc]
         """
         coef, (combinations, is_vector) = self._real_coef(), self._combinations(C, "C")
         target, count = as_array(value, "value"), combinations.rows.shape[-2]
-        if np.ndim(C) > 2 or not count or target.shape not in ((), (count,)):  # type: ignore[arg-type]
+        if np.ndim(C) > 2 or not count or target.shape not in ((), (count,)):
             raise ValueError(
-                f"C must have shape (k,) or (q, k), and value () or (q,); got {np.shape(C)} and "  # type: ignore[arg-type]
+                f"C must have shape (k,) or (q, k), and value () or (q,); got {np.shape(C)} and "
                 f"{target.shape}. Use jax.vmap for a batch of hypotheses."
             )
         if jnp.iscomplexobj(combinations.rows) or jnp.iscomplexobj(target):
@@ -171,7 +171,8 @@ class GLSResult(WithExtra, _Fields):  # type: ignore[misc]
             labels = tuple(map(str, C.keys()))
             if labels != self.names:
                 raise ValueError(
-                    f"{name} must have the index or columns {list(self.names)}, in that order; got {list(labels)}."
+                    f"{name} must have the index or columns {list(self.names)}, in that order; "
+                    f"got {list(labels)}."
                 )
         array, k = as_array(C, name), self.coef.shape[-1]
         if array.shape[-1:] != (k,):

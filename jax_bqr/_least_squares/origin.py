@@ -47,7 +47,7 @@ def as_centred(
     if response is not None and is_vector:
         response = response[..., None]
     known = None if design is None and response is None else host.known_numbers(X)
-    keep = _known_rows(mask, np.shape(known)[-2:-1])
+    keep = _known_rows(mask, () if known is None else known.shape[-2:-1])
 
     origin = None
     unit = _intercept(known, keep) if shift and known is not None else None
@@ -103,12 +103,12 @@ def about_origin(given: Any, C: Array, origin: Origin | None, name: str) -> tupl
     if origin is None:
         return C, jnp.zeros_like(C[..., 0])
     known = [host.known_numbers(part) for part in (given, *origin)]
+    parts: list[Any] = [C, *origin]
     if all(part is not None for part in known):
-        rows, unit, offsets, response = (np.asarray(part, float) for part in known)
-    else:
-        if (numbers := host.narrowed_numbers(given)) is not None and numbers.ndim > 1:
-            host.warn_if_rounded_away(numbers, name)
-        rows, unit, offsets, response = C, *origin  # type: ignore[assignment]
+        parts = [np.asarray(part, float) for part in known]
+    elif (numbers := host.narrowed_numbers(given)) is not None and numbers.ndim > 1:
+        host.warn_if_rounded_away(numbers, name)
+    rows, unit, offsets, response = parts
     rows = rows[None] if rows.ndim == 1 else rows
     ones = (rows * unit[..., None, :]).sum(axis=-1)
     # The vector that gives the intercept was rounded, and a large offset would magnify that.

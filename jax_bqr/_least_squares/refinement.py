@@ -51,7 +51,8 @@ def refine(b: Array, design: Design, x: Array, Z: Array) -> Refined:
         y = jnp.where(jnp.isnan(square), jnp.nan, y + Z @ along * unit)
         return Refined(y, unit * jnp.sqrt(square)), unsettled, steps + 1
 
-    start = Refined(x * units, np.zeros(b.shape[1], units.dtype)), np.True_, np.int32(0)  # type: ignore[arg-type]
+    unknown: Any = np.zeros(b.shape[1], units.dtype)
+    start: Any = Refined(x * units, unknown), np.True_, np.int32(0)
     y, norms = loops.repeat_while(lambda s: s[1] & (s[2] < tolerances.REFINEMENTS), step, start)[0]
     return Refined(y / units, norms)
 

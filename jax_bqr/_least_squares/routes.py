@@ -55,7 +55,8 @@ def basic_values(b: Array, design: Design) -> BasicSolution:
 def _by_elimination(b: Array, design: Design) -> BasicSolution:
     A, roots = design.A, design.root_weights()[:, None]
     tolerance = tolerances.dependence(A.dtype, *A.shape) if design.rcond is None else design.rcond
-    solution, _ = eliminate(*(roots * design.on_kept_rows(V) for V in (A, b)), tolerance)
+    whitened, target = (roots * design.on_kept_rows(V) for V in (A, b))
+    solution, _ = eliminate(whitened, target, tolerance)
     return _replace(solution, refine(b, design, solution.x, solution.Z))
 
 

@@ -119,7 +119,8 @@ def _parse(form: Any, name: str, n: int, batched: bool) -> Any:
         return HostOperator(form)
     if hasattr(form, "solve") and hasattr(form, "perm_r"):
         raise TypeError(
-            f"{name} is an LU factorization. Pass LinearOperator(lu.shape, lu.solve, matmat=lu.solve)."
+            f"{name} is an LU factorization. Pass "
+            "LinearOperator(lu.shape, lu.solve, matmat=lu.solve)."
         )
     if hasattr(form, "mv") and hasattr(form, "in_structure"):
         return _from_lineax(form, name, n)
@@ -219,7 +220,7 @@ def _trace_function(
             f"{name} closes over a jax.Ref, which could change between its products. Read the "
             "Ref first, as value = ref[...], and close over the value."
         )
-    varying = closed.out_avals[0].manual_axis_type.varying  # type: ignore[attr-defined]
+    varying = closed.out_avals[0].manual_axis_type.varying
     return from_jaxpr(closed), sharding.varying_type(shape, result.dtype, varying)
 
 

@@ -80,10 +80,10 @@ class Operator(abc.ABC):
         return None
 
     def total(self, partial: Array) -> Array:
-        return partial if self.row_axis is None else lax.psum(partial, self.row_axis)  # type: ignore[no-any-return]
+        return partial if self.row_axis is None else lax.psum(partial, self.row_axis)
 
     def largest(self, partial: Array) -> Array:
-        return partial if self.row_axis is None else lax.pmax(partial, self.row_axis)  # type: ignore[no-any-return]
+        return partial if self.row_axis is None else lax.pmax(partial, self.row_axis)
 
     def inner(self, X: Array, Y: Array) -> Array:
         """The Euclidean XᴴY, over all rows."""

@@ -103,7 +103,8 @@ def sealed(value: Any) -> Any:
     returned itself, since JAX's caches go by identity.
     """
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        jaxpr, constants = getattr(value, "jaxpr", value), list(getattr(value, "consts", ()))
+        jaxpr: Any = getattr(value, "jaxpr", value)
+        constants = list(getattr(value, "consts", ()))
         equations = [_sealed_equation(equation) for equation in jaxpr.eqns]
         copies = [np.array(c) if _is_host_array(c) else c for c in constants]
         if _same(equations, jaxpr.eqns) and _same(copies, constants):
@@ -149,7 +150,8 @@ def _structure(value: Any) -> Hashable:
         hash(value)
     except TypeError:
         return object()
-    return type(value), value
+    typed: Any = type(value), value
+    return typed  # type: ignore[no-any-return]
 
 
 def _contents(value: Any) -> Hashable:

@@ -50,7 +50,7 @@ def _differentiable_qr_jvp(method: Method, pivoting: bool, primals: Any, tangent
     if not jax.tree.leaves(change):
         return result, unchanged(result)
     independent = independent_columns(*lax.stop_gradient((X[:, : len(R)], B, R[:, : len(R)])))
-    return result, PivotedQRResult(*derivative.tangents(Q, R, independent, B, change), dP)  # type: ignore[arg-type]
+    return result, PivotedQRResult(*derivative.tangents(Q, R, independent, B, change), dP)
 
 
 differentiable_qr.defjvp(_differentiable_qr_jvp, symbolic_zeros=True)

@@ -62,7 +62,8 @@ def tree_qr(X: Any, B: Any = None) -> QRResult:
     stacks = {leaf.shape[:1] for leaf in leaves}
     if len(stacks) != 1 or () in stacks:
         raise ValueError(
-            f"The leaves of X must share a leading axis of length k; got {[leaf.shape for leaf in leaves]}. "
+            "The leaves of X must share a leading axis of length k; got "
+            f"{[leaf.shape for leaf in leaves]}. "
             "Stack vectors with jax.tree.map(lambda *leaves: jnp.stack(leaves), *vectors)."
         )
     for leaf in leaves:
