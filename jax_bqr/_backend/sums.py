@@ -13,7 +13,6 @@ from jax import Array, lax
 
 from jax_bqr._backend import loops, reductions, sharding
 
-_WINDOW = 64
 # Lengths that a reduction, and a product with a vector, may take in one piece.
 _LONGEST_REDUCTION = 256
 LONGEST_DOT = 1024
@@ -27,16 +26,14 @@ _TILE_PER_COLUMN = 32
 
 
 def sum_rows(V: Array, axis: int = 0) -> Array:
-    """`V.sum(axis)`, as a tree."""
-    axis %= V.ndim
+    """`V.sum(axis)`, in pieces. XLA adds those up as a tree, once no product is fused in."""
     if V.shape[axis] <= _LONGEST_REDUCTION:
         return V.sum(axis)
-    V = V.reshape(*V.shape[:axis], sharding.row_shards(V, axis), -1, *V.shape[axis + 1 :])
-    window = [_WINDOW if i == axis + 1 else 1 for i in range(V.ndim)]
-    while V.shape[axis + 1] > _WINDOW:
-        padding = [(0, -size % step) for size, step in zip(V.shape, window, strict=True)]
-        V = lax.reduce_window(V, np.zeros((), V.dtype), lax.add, window, window, padding)
-    return V.sum((axis, axis + 1))
+    # Not by reduce_window, which jaxlib 0.10 gets wrong when it fuses a product into it.
+    axis %= V.ndim
+    tiling = Tiling.of(V, _LONGEST_REDUCTION, axis)
+    pieces: Array = lax.optimization_barrier(tiling.split(V, axis).sum(axis + 1))
+    return pieces.sum(axis)
 
 
 def sum_tiles(partial: Array) -> Array:
@@ -57,24 +54,25 @@ class Tiling(NamedTuple):
     length: int
 
     @classmethod
-    def of(cls, like: Array, longest: int) -> "Tiling":
-        shards = sharding.row_shards(like)
-        local = len(like) // shards
+    def of(cls, like: Array, longest: int, axis: int = 0) -> "Tiling":
+        n, shards = like.shape[axis], sharding.row_shards(like, axis)
+        local = n // shards
         fewest = math.ceil(local / longest)
         count = next((c for c in range(fewest, 4 * fewest) if local % c == 0), fewest)
-        return cls(len(like), shards, count, math.ceil(local / count))
+        return cls(n, shards, count, math.ceil(local / count))
 
     @property
     def padding(self) -> int:
         return self.per_shard * self.length - self.n // self.shards
 
-    def split(self, V: Array) -> Array:
-        """Shape (n, ...) to (tiles, length, ...)."""
-        V = V.reshape(self.shards, -1, *V.shape[1:])
+    def split(self, V: Array, axis: int = 0) -> Array:
+        """Turn the `axis` of length n into two, of lengths (tiles, length)."""
+        before, after, local = V.shape[:axis], V.shape[axis + 1 :], self.n // self.shards
+        V = V.reshape(*before, self.shards, local, *after)
         if self.padding:
-            V = jnp.pad(V, [(0, 0), (0, self.padding)] + [(0, 0)] * (V.ndim - 2))
-        V = V.reshape(self.shards, self.per_shard, self.length, *V.shape[2:])
-        return V.reshape(-1, *V.shape[2:])
+            V = jnp.pad(V, [(0, self.padding * (i == axis + 1)) for i in range(V.ndim)])
+        V = V.reshape(*before, self.shards, self.per_shard, self.length, *after)
+        return V.reshape(*before, self.shards * self.per_shard, self.length, *after)
 
     def join(self, V: Array) -> Array:
         V = V.reshape(self.shards, self.per_shard, *V.shape[1:])
