@@ -5,7 +5,7 @@ import json
 from helpers import run_python
 
 MEASURE = """
-import json
+import json, scipy.sparse
 import jax, jax.numpy as jnp, jax_bqr as bqr
 
 def size(function, *shapes):
@@ -21,11 +21,17 @@ def qr(n, k, method="auto"):
         return bqr.qr(X, stencil, method=method)
     return size(factor, (n, k), (n,))
 
+def modes(n, k):
+    offsets = range(-9, 10)
+    A, B = (scipy.sparse.diags([c] * len(offsets), offsets, (n, n)) for c in (1.0, 2.0))
+    return size(lambda X, d: bqr.lobpcg(A, X, B, preconditioner=d), (n, k), (n,))
+
 print(json.dumps({
     "small": qr(440, 9),
     "large": qr(90000, 40),
     "left": qr(440, 9, "left"),
     "right": qr(440, 9, "right"),
+    "lobpcg": modes(14000, 10),
     "gls": size(lambda X, y, w: bqr.gls(X, y, weights=w), (110, 5), (110,), (110,)),
 }))
 """
@@ -34,6 +40,6 @@ print(json.dumps({
 def test_kernels_and_scratch_memory():
     # With XLA's own settings, as users have them.
     sizes = json.loads(run_python("-c", MEASURE, XLA_FLAGS=""))
-    budgets = {"small": 130, "large": 200, "left": 100, "right": 100, "gls": 130}
+    budgets = {"small": 130, "large": 200, "left": 100, "right": 100, "gls": 130, "lobpcg": 200}
     assert all(10 < sizes[name][0] <= budget for name, budget in budgets.items()), sizes
     assert sizes["large"][1] <= 5

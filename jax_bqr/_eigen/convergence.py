@@ -1,12 +1,15 @@
 """When eigenpairs of a balanced pencil have converged, judged from fresh products."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jax_bqr._backend import lapack
-from jax_bqr._backend.sums import inner, sum_rows
+from jax_bqr._backend.reductions import largest
+from jax_bqr._backend.sums import inner
 from jax_bqr._common import tolerances
 from jax_bqr._common.arrays import abs2, column_inner, hermitian_part, scrambled
 from jax_bqr._eigen.pencil import Balanced
@@ -22,9 +25,8 @@ class Goal(NamedTuple):
 
     def excess(self, residuals: Array, values: Array) -> Array:
         floors = self.row_noise[:, :1] + self.row_noise[:, 1:] * jnp.abs(values)
-        return jnp.sqrt(
-            sum_rows(jnp.maximum(jnp.abs(residuals) - tolerances.ROW_NOISE * floors, 0) ** 2)
-        )
+        beyond = jnp.maximum(jnp.abs(residuals) - tolerances.ROW_NOISE * floors, 0)
+        return jnp.sqrt((beyond**2).sum(axis=0))
 
 
 class Verdict(NamedTuple):
@@ -42,18 +44,17 @@ def judge(pencil: Balanced, X: Array, next_value: Array, tol: Array | None) -> V
     eps, AX, BX = tolerances.eps(X.dtype), pencil.A(X), pencil.B(X)
     Z = lapack.cholesky_and_inverse(hermitian_part(inner(X, BX)), False)[1]
     X, AX, BX = X @ Z, AX @ Z, BX @ Z
-    values = lax.cummax(column_inner(X, AX))  # within a cluster, rounding may reorder them
+    values = column_inner(X, AX)
+    # Within a cluster, rounding may have reordered them.
+    values = largest(jnp.where(np.tri(len(values), dtype=bool), values, -jnp.inf), axis=1)
     residuals, sizes = pencil.without_reactions(AX - BX * values), jnp.abs(values)
 
     # Random signs stop the terms of Ax from cancelling, which shows how large they are.
     probes = jnp.sqrt(abs2(X).sum(axis=1, keepdims=True)) * scrambled(X, _PROBES, stream=6)
-    row_noise = eps * jnp.stack(
-        [jnp.abs(M(probes)).max(axis=1) for M in (pencil.A, pencil.B)], axis=1
-    )
+    images = lax.optimization_barrier((pencil.A(probes), pencil.B(probes)))
+    row_noise = eps * jnp.stack([functools.reduce(jnp.maximum, jnp.abs(P.T)) for P in images], 1)
     noise = jnp.abs(X) * (row_noise[:, :1] + row_noise[:, 1:] * sizes)
-    lengths, norms, noise = jnp.sqrt(
-        sum_rows(jnp.stack([abs2(BX), abs2(residuals), noise**2], axis=1))
-    )
+    lengths, norms, noise = (jnp.sqrt(abs2(V).sum(axis=0)) for V in (BX, residuals, noise))
     ordinary = tolerances.ROW_NOISE * eps * pencil.softness
     rounding = tolerances.ROW_NOISE * (noise + eps * sizes.max()) + ordinary
 

@@ -14,9 +14,7 @@ from jax_bqr._backend import lapack, loops
 from jax_bqr._backend.sums import inner
 from jax_bqr._common.arrays import (
     adjoint,
-    column_norms,
     hermitian_part,
-    nonzero,
     pad_columns,
     power_of_two,
 )
@@ -58,36 +56,31 @@ def iterate(pencil: Balanced, X0: Array, tol: Array | None, max_iter: int) -> It
     new_columns = min(k, room - k)
     kept_columns = min(2 * k, room - new_columns)
 
+    no: Any = np.False_
+
     def run(last: Iterate) -> Iterate:
         V, verdict = orthonormalize(last.V, None, pencil, last.iterations), last.verdict
-        A, B = (Images(P, hermitian_part(inner(V, P))) for P in (pencil.A(V), pencil.B(V)))
+        A, B = (Images(P, inner(V, P)) for P in (pencil.A(V), pencil.B(V)))
         # Early runs are short, since errors made while the Ritz values are large would linger.
         stop = jnp.minimum(last.iterations + jnp.clip(last.iterations, 1, _LONGEST_RUN), max_iter)
         identity, unknown = np.eye(k, dtype=V.dtype), np.zeros((), verdict.values.dtype)
+        first = _Step(
+            V, A, B, identity, verdict.values, unknown, verdict.residuals, no, last.iterations
+        )
         end = loops.repeat_while(
             lambda state: ~state.reached & (state.iterations < stop),
             lambda state: _step(state, pencil, verdict.goal, new_columns),
-            _Step(
-                V,
-                A,
-                B,
-                identity,
-                verdict.values,
-                unknown,
-                verdict.residuals,
-                np.False_,
-                last.iterations,
-            ),
+            first,
         )
         X = jnp.where(jnp.isnan(end.values), jnp.nan, end.V[:, :k] @ end.coordinates)
         return Iterate(end.V, judge(pencil, X, end.next_value, tol), end.iterations)
 
     # Step zero is Rayleigh–Ritz on the start, with random directions for the rest.
     X0 = X0 / pencil.units
-    X0 = jnp.where(pencil.hermitian, X0 / nonzero(column_norms(X0)), jnp.nan)
-    none, no = jnp.zeros(k, pencil.size.dtype), np.False_
+    X0 = jnp.where(pencil.hermitian, X0 / power_of_two(jnp.abs(X0).max(axis=0)), jnp.nan)
+    none = jnp.zeros(k, pencil.size.dtype)
     goal = Goal(jnp.zeros_like(pencil.units) * np.zeros(2, none.dtype), none)
-    unjudged = Verdict(X0, none - pencil.softness, jnp.zeros_like(X0), none, none, goal, no, no)  # type: ignore[arg-type]
+    unjudged = Verdict(X0, none - pencil.softness, jnp.zeros_like(X0), none, none, goal, no, no)
     start = Iterate(pad_columns(X0, kept_columns), unjudged, np.int32(-1))
     return loops.repeat_while(lambda s: ~s.verdict.finished & (s.iterations < max_iter), run, start)
 
@@ -103,9 +96,8 @@ def _step(last: _Step, pencil: Balanced, goal: Goal, new_columns: int) -> _Step:
 
     def bordered(old: Images, new: Array) -> Array:
         across = inner(V, new)
-        return jnp.block(
-            [[old.projection, across], [adjoint(across), hermitian_part(inner(W, new))]]
-        )
+        corners = hermitian_part(old.projection), hermitian_part(inner(W, new))
+        return jnp.block([[corners[0], across], [adjoint(across), corners[1]]])
 
     H, G = bordered(last.A, AW), bordered(last.B, BW)
     values, next_value, vectors = ritz_pairs(H, G, last.values, pencil.softness)
@@ -117,8 +109,8 @@ def _step(last: _Step, pencil: Balanced, goal: Goal, new_columns: int) -> _Step:
     def rotated(old: Array, new: Array) -> Array:
         return old @ Q[: V.shape[1]] + new @ Q[V.shape[1] :]
 
-    A = Images(rotated(last.A.product, AW), hermitian_part(adjoint(Q) @ H @ Q))
-    B = Images(rotated(last.B.product, BW), hermitian_part(adjoint(Q) @ G @ Q))
+    A = Images(rotated(last.A.product, AW), adjoint(Q) @ H @ Q)
+    B = Images(rotated(last.B.product, BW), adjoint(Q) @ G @ Q)
     residuals = pencil.without_reactions(A.product @ R[:, :k] - B.product @ (R[:, :k] * values))
     reached = ~(goal.excess(residuals, values) > goal.allowed).any()
     return _Step(rotated(V, W), A, B, R[:k, :k], values, next_value, residuals, reached, iterations)

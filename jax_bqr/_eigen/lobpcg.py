@@ -12,7 +12,7 @@ from jax_bqr._backend import sharding
 from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.linear import unchanged
 from jax_bqr._backend.precision import full_precision
-from jax_bqr._backend.sums import inner
+from jax_bqr._backend.sums import quick_inner
 from jax_bqr._common.arrays import column_norms, nonzero, scrambled, sign
 from jax_bqr._common.checks import Data, as_count, as_flag, as_matrices, as_tolerance, working_dtype
 from jax_bqr._common.labels import check_aligned
@@ -136,7 +136,7 @@ class _Report(NamedTuple):
 
 def _anchors(X: Array) -> Array:
     """Each column's product with a fixed vector. Keeping it positive fixes the column's phase."""
-    return inner(scrambled(X, 1, stream=2)[:, 0], X)
+    return quick_inner(scrambled(X, 1, stream=2)[:, 0], X)
 
 
 @compiled(0, 1, differentiable=False)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bqr._backend import loops
-from jax_bqr._backend.sums import inner, sum_rows
+from jax_bqr._backend.sums import inner
 from jax_bqr._common import tolerances
 from jax_bqr._common.arrays import abs2, adjoint, nonzero, power_of_two, scrambled
 from jax_bqr._operators.operator import Identity, Operator
@@ -65,8 +65,8 @@ def balance(pencil: Pencil, like: Array, largest: bool) -> Balanced:
     both = (masses != 0) & (stiffnesses != 0)
     ratios = jnp.where(both, stiffnesses / nonzero(masses), 0)
     size = power_of_two(ratios.max())
-    compliance = sum_rows(jnp.where(both, size / nonzero(ratios), 0))
-    softness = jnp.where(both.any(), both.sum().astype(size.dtype) / compliance, 1)
+    count = both.astype(size.dtype).sum()
+    softness = jnp.where(count > 0, count / jnp.where(both, size / nonzero(ratios), 0).sum(), 1)
     masses = jnp.where(masses == 0, stiffnesses / size, masses)
     units = 1 / power_of_two(jnp.sqrt(masses) / 2)[:, None]
     Y, BY = (None, None) if pencil.Y is None else (pencil.Y / units, units * pencil.B(pencil.Y))

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jax_bqr._backend import sharding
 from jax_bqr._operators.operator import Operator, scale_rows
@@ -50,6 +50,8 @@ class PaddedRows(Operator):
 
     def _multiply(self, V: Array) -> Array:
         V = sharding.place(V, sharding.replicated(V, V.ndim))
+        # Or XLA stores every gather that two matrices of one pattern have in common.
+        V = lax.optimization_barrier((V, lax.stop_gradient(self.values[0])))[0]
         terms = (
             scale_rows(values, V.at[columns].get(mode="clip", wrap_negative_indices=False))
             for values, columns in zip(self.values, self.columns, strict=True)
