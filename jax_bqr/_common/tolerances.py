@@ -29,6 +29,8 @@ REFINEMENTS = 3
 ADJOINT_ITERATIONS = 4
 # The overlap with a search space that one projection removes to working accuracy, and for good.
 SMALL_OVERLAP = 0.1
+# How many times the wanted Ritz values a further one may be, and still help them converge.
+USEFUL_GUARD = 100.0
 # The multiple of their typical size that rounding errors in a residual may reach.
 ROW_NOISE = 4.0
 # The rounding error, relative to an eigenvalue, beyond which it has not converged.
@@ -154,6 +156,11 @@ def singular(dtype: DTypeLike) -> float:
 def eigenpair(dtype: DTypeLike) -> float:
     """The default relative residual of an eigenpair. Its square bounds the eigenvalue's error."""
     return math.sqrt(eps(dtype))
+
+
+def search_space(dtype: DTypeLike, k: int) -> float:
+    """The largest trace(G⁻¹) at which a shifted pass makes new directions orthonormal enough."""
+    return max(k + gram_excess(k), float(eps(dtype) ** -0.25))
 
 
 def adjoint_solve(dtype: DTypeLike) -> float:

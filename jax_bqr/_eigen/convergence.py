@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_bqr._backend import lapack
-from jax_bqr._backend.reductions import largest
+from jax_bqr._backend.reductions import largest, smallest
 from jax_bqr._backend.sums import inner
 from jax_bqr._common import tolerances
 from jax_bqr._common.arrays import abs2, column_inner, hermitian_part, scrambled
@@ -37,7 +37,12 @@ class Verdict(NamedTuple):
     resolution: Array  # the distance within which two values cannot be told apart
     goal: Goal
     converged: Array
-    finished: Array  # more iterations would not help
+    finished: Array  # the number of leading pairs that more iterations would not help
+
+
+def first_of(pending: Array) -> Array:
+    """The number of the first pending pair, or of pairs if there is none."""
+    return smallest(jnp.where(pending, np.arange(len(pending), dtype=np.int32), len(pending)))
 
 
 def judge(pencil: Balanced, X: Array, next_value: Array, tol: Array | None) -> Verdict:
@@ -68,7 +73,7 @@ def judge(pencil: Balanced, X: Array, next_value: Array, tol: Array | None) -> V
     # Beside a stiff part, rounding errors can excuse a value that means nothing.
     meaningful = tolerances.EIGENVALUE_NOISE * (sizes + sizes.max() / 32) + 16 * ordinary
     converged = ((excess <= wanted + rounding) & (noise <= meaningful)).all()
-    finished = ~(excess > aim + rounding).any()
+    finished = first_of(excess > aim + rounding)
     resolution = rounding + jnp.minimum(excess, 4 * excess**2 / (gaps + rounding))
     return Verdict(
         X, values, residuals, norms / lengths + rounding, resolution, goal, converged, finished

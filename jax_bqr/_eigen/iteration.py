@@ -2,6 +2,9 @@
 
 A step applies A and B to the new directions alone, and updates its other products. Errors build
 up in those, so the steps come in runs, each begun and judged with fresh products.
+
+Converged pairs need no new directions. Every two give their room to a guard: the next Ritz pair
+beyond the wanted ones, which speeds up the last of those.
 """
 
 from typing import Any, NamedTuple
@@ -12,13 +15,14 @@ from jax import Array
 
 from jax_bqr._backend import lapack, loops
 from jax_bqr._backend.sums import inner
+from jax_bqr._common import tolerances
 from jax_bqr._common.arrays import (
     adjoint,
     hermitian_part,
     pad_columns,
     power_of_two,
 )
-from jax_bqr._eigen.convergence import Goal, Verdict, judge
+from jax_bqr._eigen.convergence import Goal, Verdict, first_of, judge
 from jax_bqr._eigen.pencil import Balanced
 from jax_bqr._eigen.ritz import orthonormalize, ritz_pairs
 
@@ -33,20 +37,22 @@ class Images(NamedTuple):
 
 
 class _Step(NamedTuple):
-    V: Array  # its first k columns span the Ritz vectors, and all of them the last two sets
+    V: Array  # its first k columns span the Ritz vectors, the next the guards, the rest changes
     A: Images
     B: Images
     coordinates: Any  # of the Ritz vectors in those k columns
     values: Array
     next_value: Any
-    residuals: Array
-    reached: Any
+    residuals: Array  # of k pairs, from number `guards` on
+    guards: Any
+    converged: Any  # the number of leading pairs that have
     iterations: Array
 
 
 class Iterate(NamedTuple):
     V: Array
     verdict: Verdict
+    guards: Any
     iterations: Any
 
 
@@ -56,33 +62,35 @@ def iterate(pencil: Balanced, X0: Array, tol: Array | None, max_iter: int) -> It
     new_columns = min(k, room - k)
     kept_columns = min(2 * k, room - new_columns)
 
-    no: Any = np.False_
-
     def run(last: Iterate) -> Iterate:
         V, verdict = orthonormalize(last.V, None, pencil, last.iterations), last.verdict
         A, B = (Images(P, inner(V, P)) for P in (pencil.A(V), pencil.B(V)))
         # Early runs are short, since errors made while the Ritz values are large would linger.
         stop = jnp.minimum(last.iterations + jnp.clip(last.iterations, 1, _LONGEST_RUN), max_iter)
         identity, unknown = np.eye(k, dtype=V.dtype), np.zeros((), verdict.values.dtype)
-        first = _Step(
-            V, A, B, identity, verdict.values, unknown, verdict.residuals, no, last.iterations
-        )
+        progress = last.guards, verdict.finished, last.iterations
+        first = _Step(V, A, B, identity, verdict.values, unknown, verdict.residuals, *progress)
         end = loops.repeat_while(
-            lambda state: ~state.reached & (state.iterations < stop),
+            lambda state: (state.converged < k) & (state.iterations < stop),
             lambda state: _step(state, pencil, verdict.goal, new_columns),
             first,
         )
         X = jnp.where(jnp.isnan(end.values), jnp.nan, end.V[:, :k] @ end.coordinates)
-        return Iterate(end.V, judge(pencil, X, end.next_value, tol), end.iterations)
+        verdict = judge(pencil, X, end.next_value, tol)
+        return Iterate(end.V, verdict, end.guards, end.iterations)
 
     # Step zero is Rayleigh–Ritz on the start, with random directions for the rest.
     X0 = X0 / pencil.units
     X0 = jnp.where(pencil.hermitian, X0 / power_of_two(jnp.abs(X0).max(axis=0)), jnp.nan)
     none = jnp.zeros(k, pencil.size.dtype)
+    no: Any = np.False_
+    zero: Any = np.int32(0)
     goal = Goal(jnp.zeros_like(pencil.units) * np.zeros(2, none.dtype), none)
-    unjudged = Verdict(X0, none - pencil.softness, jnp.zeros_like(X0), none, none, goal, no, no)
-    start = Iterate(pad_columns(X0, kept_columns), unjudged, np.int32(-1))
-    return loops.repeat_while(lambda s: ~s.verdict.finished & (s.iterations < max_iter), run, start)
+    unjudged = Verdict(X0, none - pencil.softness, jnp.zeros_like(X0), none, none, goal, no, zero)
+    start = Iterate(pad_columns(X0, kept_columns), unjudged, zero, zero - 1)
+    return loops.repeat_while(
+        lambda s: (s.verdict.finished < k) & (s.iterations < max_iter), run, start
+    )
 
 
 def _step(last: _Step, pencil: Balanced, goal: Goal, new_columns: int) -> _Step:
@@ -100,17 +108,32 @@ def _step(last: _Step, pencil: Balanced, goal: Goal, new_columns: int) -> _Step:
         return jnp.block([[corners[0], across], [adjoint(across), corners[1]]])
 
     H, G = bordered(last.A, AW), bordered(last.B, BW)
-    values, next_value, vectors = ritz_pairs(H, G, last.values, pencil.softness)
+    values, vectors = ritz_pairs(H, G, last.values, pencil.softness)
+
+    number, guards = np.arange(len(values), dtype=np.int32), np.int32(0)
+    if len(H) == 3 * k:
+        useful = values - values[0] < tolerances.USEFUL_GUARD * (values[k - 1] - values[0])
+        guards = jnp.clip(useful.sum(dtype=np.int32) - k, 0, last.converged // 2)
 
     # Changing the basis by an orthonormal matrix keeps the errors in the products from growing.
-    change = jnp.where(np.arange(len(H))[:, None] < k, 0, vectors)
-    Q, R = lapack.qr(jnp.concatenate([vectors, change], axis=1)[:, : V.shape[1]])
+    slot = number[: V.shape[1]]
+    is_change = slot >= k + guards
+    kept = vectors @ (number[:-1, None] == slot - is_change * (k - guards)).astype(V.dtype)
+    Q, R = lapack.qr(jnp.where(is_change & (number[:-1, None] < k + last.guards), 0, kept))
 
     def rotated(old: Array, new: Array) -> Array:
         return old @ Q[: V.shape[1]] + new @ Q[V.shape[1] :]
 
     A = Images(rotated(last.A.product, AW), adjoint(Q) @ H @ Q)
     B = Images(rotated(last.B.product, BW), adjoint(Q) @ G @ Q)
-    residuals = pencil.without_reactions(A.product @ R[:, :k] - B.product @ (R[:, :k] * values))
-    reached = ~(goal.excess(residuals, values) > goal.allowed).any()
-    return _Step(rotated(V, W), A, B, R[:k, :k], values, next_value, residuals, reached, iterations)
+    active = number[:, None] == number[:k] + guards
+    shifts = jnp.where(active, values[:, None], 0).sum(axis=0)
+    coordinates = R @ active[: len(R)].astype(R.dtype)
+    residuals = pencil.without_reactions(
+        A.product @ coordinates - B.product @ (coordinates * shifts)
+    )
+    allowed = jnp.where(active[:k], goal.allowed[:, None], jnp.inf).min(axis=0)
+    pending = goal.excess(residuals, shifts) > allowed
+    converged = jnp.minimum(guards + first_of(pending), k)
+    pairs = R[:k, :k], values[:k], values[k]
+    return _Step(rotated(V, W), A, B, *pairs, residuals, guards, converged, iterations)

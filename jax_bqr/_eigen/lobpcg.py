@@ -144,7 +144,7 @@ def _eigenpairs(
     max_iter: int, largest: bool, given: Pencil, X0: Array, tol: Array | None
 ) -> tuple[Eigenpairs, _Report]:
     pencil = balance(given, X0, largest)
-    _, end, iterations = iterate(pencil, X0, tol, max_iter)
+    _, end, _, iterations = iterate(pencil, X0, tol, max_iter)
     X, size = end.X * pencil.units, jnp.abs(pencil.size)
     pairs = Eigenpairs(
         end.values * pencil.size, X * sign(_anchors(X)).conj(), end.resolution * size, pencil.units

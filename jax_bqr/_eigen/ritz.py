@@ -14,23 +14,24 @@ from jax_bqr._common.arrays import (
     adjoint,
     diagonal,
     hermitian_part,
+    nonzero,
     on_diagonal,
     power_of_two,
     scrambled,
 )
 from jax_bqr._eigen.pencil import Balanced
-from jax_bqr._gram.factor import factor_gram
 
 _SHIFT_GROWTH = 16
 _MOST_SHIFTS = 32
 
 
 def orthonormalize(W: Array, against: Array | None, pencil: Balanced, seed: Array) -> Array:
-    """Orthonormal columns that meet the constraints, and add to `against` all that W does.
+    """Nearly orthonormal columns that meet the constraints, and add to `against` all that W does.
 
     Noise the size of rounding errors gives a dependent or zero column a new direction.
     """
     n, k = W.shape
+    shift = tolerances.gram_shift(W.dtype) * (8 * k**0.5 + k)
     noise = scrambled(W, k, stream=5, first_row=seed.astype(jnp.uint32) * np.uint32(n))
     W = W / power_of_two(jnp.abs(W).max()) + tolerances.eps(W.dtype) / n**0.5 * noise
 
@@ -41,9 +42,14 @@ def orthonormalize(W: Array, against: Array | None, pencil: Balanced, seed: Arra
             if U is not None and dual is not None:
                 overlaps.append(inner(dual, W))
                 W = W - U @ overlaps[-1]
-        factor = factor_gram(inner(W, W), n, quiet=False)
-        clean = squares(jnp.concatenate(overlaps) @ factor.Z) <= tolerances.SMALL_OVERLAP**2
-        return W @ factor.Z, factor.usable & ~(factor.final & clean), passes + 1
+        G = inner(W, W)
+        norms = jnp.sqrt(diagonal(G).real)
+        shifted = G / (norms[:, None] * norms) + shift * np.eye(k, dtype=W.dtype)
+        Z = lapack.cholesky_and_inverse(shifted, False)[1]
+        poor = squares(Z) > tolerances.search_space(W.dtype, k)
+        Z = Z / norms[:, None]
+        unclean = squares(jnp.concatenate(overlaps) @ Z) > tolerances.SMALL_OVERLAP**2
+        return W @ Z, poor | unclean, passes + 1
 
     start: Any = W, np.True_, np.int32(0)
     basis: Array = loops.repeat_while(
@@ -53,8 +59,7 @@ def orthonormalize(W: Array, against: Array | None, pencil: Balanced, seed: Arra
 
 
 class Ritz(NamedTuple):
-    values: Array  # the k lowest, or NaN if B is seen to be indefinite
-    next_value: Array  # infinite if there is none
+    values: Array  # ascending, then an infinite one; NaN if B is seen to be indefinite
     vectors: Array  # orthonormal in G
 
 
@@ -63,7 +68,7 @@ def ritz_pairs(H: Array, G: Array, previous: Array, softness: Array) -> Ritz:
 
     Then G may be singular, and very large θ cost the wanted ones no accuracy.
     """
-    k, eps = len(previous), tolerances.eps(H.dtype)
+    eps = tolerances.eps(H.dtype)
     width = largest(jnp.abs(previous)) + eps**0.5 * softness
 
     def attempt(state: Any) -> Any:
@@ -86,7 +91,6 @@ def ritz_pairs(H: Array, G: Array, previous: Array, softness: Array) -> Ritz:
     vectors = Z @ vectors
     worst = vectors[:, 0]
     indefinite = (worst.conj() @ G @ worst).real < -tolerances.indefinite(H.dtype) * squares(worst)
-    reciprocals = jnp.pad(reciprocals[::-1], (0, 1))
-    values = shift + 1 / jnp.maximum(reciprocals, 0)
-    wanted = vectors[:, ::-1][:, :k] / jnp.sqrt(reciprocals[:k])
-    return Ritz(jnp.where(indefinite, jnp.nan, values[:k]), values[k], wanted)
+    reciprocals = jnp.maximum(reciprocals[::-1], 0)
+    values = jnp.where(indefinite, jnp.nan, shift + 1 / jnp.pad(reciprocals, (0, 1)))
+    return Ritz(values, vectors[:, ::-1] / jnp.sqrt(nonzero(reciprocals)))
