@@ -85,6 +85,14 @@ def stack(parts: Sequence[Array], axis: int = 0) -> Array:
     return jnp.stack(batched_alike(parts), axis)
 
 
+def take_columns(A: Array, indices: Array) -> Array:
+    """`A[..., indices]`. Explicit axes cannot gather by indices that differ within a batch."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return A.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    chosen = jnp.arange(A.shape[-1])[:, None] == indices
+    return jnp.where(chosen, A[..., None], 0).sum(axis=-2)
+
+
 def rows_like(x: Array, like: Array) -> Array:
     """`x` with its rows sharded like those of `like`, and its columns whole."""
     return place(x, by_rows(like, x.ndim) or replicated(x, x.ndim))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jax_bqr._backend import lapack
 from jax_bqr._backend.reductions import largest, smallest
@@ -56,7 +56,7 @@ def judge(pencil: Balanced, X: Array, next_value: Array, tol: Array | None) -> V
 
     # Random signs stop the terms of Ax from cancelling, which shows how large they are.
     probes = jnp.sqrt(abs2(X).sum(axis=1, keepdims=True)) * scrambled(X, _PROBES, stream=6)
-    images = lax.optimization_barrier((pencil.A(probes), pencil.B(probes)))
+    images = pencil.A(probes), pencil.B(probes)
     row_noise = eps * jnp.stack([functools.reduce(jnp.maximum, jnp.abs(P.T)) for P in images], 1)
     noise = jnp.abs(X) * (row_noise[:, :1] + row_noise[:, 1:] * sizes)
     lengths, norms, noise = (jnp.sqrt(abs2(V).sum(axis=0)) for V in (BX, residuals, noise))

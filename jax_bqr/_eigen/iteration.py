@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bqr._backend import lapack, loops
+from jax_bqr._backend import lapack, loops, sharding
 from jax_bqr._backend.sums import inner
 from jax_bqr._common import tolerances
 from jax_bqr._common.arrays import (
@@ -26,7 +26,7 @@ from jax_bqr._eigen.convergence import Goal, Verdict, first_of, judge
 from jax_bqr._eigen.pencil import Balanced
 from jax_bqr._eigen.ritz import orthonormalize, ritz_pairs
 
-_LONGEST_RUN = 24
+_LONGEST_RUN = 40
 
 
 class Images(NamedTuple):
@@ -66,7 +66,9 @@ def iterate(pencil: Balanced, X0: Array, tol: Array | None, max_iter: int) -> It
         V, verdict = orthonormalize(last.V, None, pencil, last.iterations), last.verdict
         A, B = (Images(P, inner(V, P)) for P in (pencil.A(V), pencil.B(V)))
         # Early runs are short, since errors made while the Ritz values are large would linger.
-        stop = jnp.minimum(last.iterations + jnp.clip(last.iterations, 1, _LONGEST_RUN), max_iter)
+        stop = jnp.minimum(
+            last.iterations + jnp.clip(3 * last.iterations, 1, _LONGEST_RUN), max_iter
+        )
         identity, unknown = np.eye(k, dtype=V.dtype), np.zeros((), verdict.values.dtype)
         progress = last.guards, verdict.finished, last.iterations
         first = _Step(V, A, B, identity, verdict.values, unknown, verdict.residuals, *progress)
@@ -97,8 +99,8 @@ def _step(last: _Step, pencil: Balanced, goal: Goal, new_columns: int) -> _Step:
     V, k, iterations = last.V, len(last.values), last.iterations + 1
     W = V[:, :0]
     if new_columns:
-        residuals = last.residuals[:, :new_columns]
-        directions = pencil.precondition(residuals / power_of_two(jnp.abs(residuals).max()))
+        size = power_of_two(jnp.maximum(jnp.abs(last.values[-1]), pencil.softness))
+        directions = pencil.precondition(last.residuals[:, :new_columns] / size)
         W = orthonormalize(directions, V, pencil, iterations)
     AW, BW = (pencil.A(W), pencil.B(W)) if new_columns else (W, W)
 
@@ -118,7 +120,7 @@ def _step(last: _Step, pencil: Balanced, goal: Goal, new_columns: int) -> _Step:
     # Changing the basis by an orthonormal matrix keeps the errors in the products from growing.
     slot = number[: V.shape[1]]
     is_change = slot >= k + guards
-    kept = vectors @ (number[:-1, None] == slot - is_change * (k - guards)).astype(V.dtype)
+    kept = sharding.take_columns(vectors, slot - is_change * (k - guards))
     Q, R = lapack.qr(jnp.where(is_change & (number[:-1, None] < k + last.guards), 0, kept))
 
     def rotated(old: Array, new: Array) -> Array:
@@ -126,13 +128,13 @@ def _step(last: _Step, pencil: Balanced, goal: Goal, new_columns: int) -> _Step:
 
     A = Images(rotated(last.A.product, AW), adjoint(Q) @ H @ Q)
     B = Images(rotated(last.B.product, BW), adjoint(Q) @ G @ Q)
-    active = number[:, None] == number[:k] + guards
-    shifts = jnp.where(active, values[:, None], 0).sum(axis=0)
-    coordinates = R @ active[: len(R)].astype(R.dtype)
+    coordinates, shifts, allowed = (
+        sharding.take_columns(part, number[:k] + guards)
+        for part in (R, values, jnp.pad(goal.allowed, (0, k), constant_values=jnp.inf))
+    )
     residuals = pencil.without_reactions(
         A.product @ coordinates - B.product @ (coordinates * shifts)
     )
-    allowed = jnp.where(active[:k], goal.allowed[:, None], jnp.inf).min(axis=0)
     pending = goal.excess(residuals, shifts) > allowed
     converged = jnp.minimum(guards + first_of(pending), k)
     pairs = R[:k, :k], values[:k], values[k]

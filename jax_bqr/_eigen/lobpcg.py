@@ -13,7 +13,7 @@ from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.linear import unchanged
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._backend.sums import quick_inner
-from jax_bqr._common.arrays import column_norms, nonzero, scrambled, sign
+from jax_bqr._common.arrays import abs2, nonzero, scrambled, sign
 from jax_bqr._common.checks import Data, as_count, as_flag, as_matrices, as_tolerance, working_dtype
 from jax_bqr._common.labels import check_aligned
 from jax_bqr._common.results import WithExtra
@@ -149,7 +149,9 @@ def _eigenpairs(
     pairs = Eigenpairs(
         end.values * pencil.size, X * sign(_anchors(X)).conj(), end.resolution * size, pencil.units
     )
-    norms = size * column_norms(end.residuals / pencil.units)
+    # In the given units, where only the ratio to the smallest of them is safe to square.
+    unit = pencil.units.min()
+    norms = size / unit * jnp.sqrt(abs2(end.residuals * (unit / pencil.units)).sum(axis=0))
     return pairs, _Report(norms, end.errors * size, iterations, end.converged)
 
 

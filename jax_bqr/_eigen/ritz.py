@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jax_bqr._backend import lapack, loops
-from jax_bqr._backend.reductions import largest, squares
+from jax_bqr._backend.reductions import largest, squares, total
 from jax_bqr._backend.sums import inner
 from jax_bqr._common import tolerances
 from jax_bqr._common.arrays import (
@@ -89,8 +89,8 @@ def ritz_pairs(H: Array, G: Array, previous: Array, softness: Array) -> Ritz:
     )
     reciprocals, vectors = lapack.eigh(hermitian_part(adjoint(Z) @ G @ Z))
     vectors = Z @ vectors
-    worst = vectors[:, 0]
-    indefinite = (worst.conj() @ G @ worst).real < -tolerances.indefinite(H.dtype) * squares(worst)
+    worst, slack = vectors[:, 0], tolerances.indefinite(H.dtype) * np.eye(len(G))
+    indefinite = total((worst.conj()[:, None] * (G + slack.astype(G.dtype)) * worst).real) < 0
     reciprocals = jnp.maximum(reciprocals[::-1], 0)
     values = jnp.where(indefinite, jnp.nan, shift + 1 / jnp.pad(reciprocals, (0, 1)))
     return Ritz(values, vectors[:, ::-1] / jnp.sqrt(nonzero(reciprocals)))
