@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bqr._backend.loops import update_if
+from jax_bqr._backend.loops import any_member, update_if
 from jax_bqr._backend.products import tall_product
 from jax_bqr._backend.reductions import largest, squares, total
 from jax_bqr._common.arrays import abs2
@@ -23,4 +23,5 @@ def divide(Y: Array, R: Array, Z: Array, refine: Array) -> Array:
         return quotient + correction
 
     quotient: Array = tall_product(Y, Z)
-    return update_if(refine, refined, quotient)
+    # Refining does the other members of a batch no harm, and costs less than leaving them out.
+    return update_if(any_member(refine), refined, quotient)
