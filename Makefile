@@ -22,9 +22,12 @@ notebooks: $(VENV)/has-notebooks
 	$(RUN) notebooks/run.py $(ARGS)
 
 benchmarks: $(VENV)/has-benchmarks
-	$(RUN) -m benchmarks.qr --plot docs/time_and_accuracy.png
+	$(RUN) -m benchmarks.orthogonality docs/orthogonality.png
+	$(RUN) -m benchmarks.small --float32
+	$(RUN) -m benchmarks.qr --plot docs/fastest.png
 	$(RUN) -m benchmarks.methods
 	$(RUN) -m benchmarks.least_squares
+	$(RUN) -m benchmarks.least_squares --float32
 	$(RUN) -m benchmarks.eigen
 
 $(RUN):

@@ -61,7 +61,8 @@ def qr(
         X: Shape (..., n, k), of any rank.
         B: Hermitian positive semidefinite, of rank at least m = min(n, k). One of: None for
             the identity; weights (n,); a matrix (..., n, n); a function of one vector; a
-            `BlockMatvec`; a BCOO, BCSR or SciPy sparse matrix; a Lineax operator.
+            `BlockMatvec`; a BCOO, BCSR or SciPy sparse matrix; a Lineax operator; a SciPy
+            `LinearOperator`, which has no derivative.
         method: `"auto"`, `"right"`, `"left"`, `"blocked"`, or a `RightLooking`, `LeftLooking`
             or `Blocked` object. `"auto"` uses Gram passes where they prove their result, and
             Householder elsewhere.
