@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import METHODS, assert_close, assert_contract, normal, whitened_qr
+from helpers import METHODS, assert_close, assert_contract, normal, scalar_loss, whitened_qr
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from public_calls import CALLS
@@ -114,6 +114,18 @@ def test_explicitly_sharded_series_on_one_design(rng):
     slopes = jax.jit(jax.vmap(jax.value_and_grad(reml)))
     sharded = jax.device_put((rhos, Y), NamedSharding(mesh_of(AxisType.Explicit), P("x")))
     assert_close(slopes(*sharded), slopes(rhos, Y))
+
+
+@pytest.mark.parametrize("name", ["lanczos", "lobpcg", "inference"])
+def test_gradients_of_a_batch_on_explicit_axes(rng, name):
+    data = normal(rng, (20, 3)), normal(rng, (4, 20)), rng.uniform(1, 2, 20)
+    layouts = tuple(NamedSharding(mesh_of(AxisType.Explicit), s) for s in (P(), P("x"), P()))
+
+    def loss(*args):
+        return scalar_loss(*jax.tree.leaves(CALLS[name](*args)))
+
+    gradients = jax.jit(jax.vmap(jax.grad(loss, (0, 1, 2)), (None, 0, None)))
+    assert_close(gradients(*jax.device_put(data, layouts)), gradients(*data), 1e-7)
 
 
 @pytest.mark.parametrize(

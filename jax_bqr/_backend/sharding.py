@@ -5,7 +5,6 @@ replicated.
 """
 
 import contextlib
-import functools
 import math
 from collections.abc import Hashable, Sequence
 from typing import Any, TypeVar
@@ -73,8 +72,9 @@ def batched_alike(parts: Sequence[Array]) -> Sequence[Array]:
     """Parts that `vmap` can join. On Explicit axes it cannot join a shared one to a batched one."""
     if not jax.sharding.get_abstract_mesh().explicit_axes:
         return parts
-    never = functools.reduce(jnp.logical_or, (jnp.asarray(part)[None][:0].any() for part in parts))
-    return [jnp.where(never, jnp.zeros((), part.dtype), part) for part in parts]
+    # An empty sum is batched if its part is, and stays linear in a tangent.
+    nothing = sum(jnp.asarray(part)[None][:0].sum().real for part in parts)
+    return [part + jnp.asarray(nothing).astype(part.dtype) for part in parts]
 
 
 def concatenate(parts: Sequence[Array], axis: int = 0) -> Array:
