@@ -77,23 +77,28 @@ def first_calls(options):
     print(f"\nKernels in one weighted fit with every field: {count}")
 
 
+def growth(works, name, rounds):
+    """The time and memory of each later workload over those of the first."""
+    runs, memory = {}, []
+    for i, work in enumerate(works):
+        arguments = jax.device_put(work.arguments)
+        program = jax.jit(getattr(work, name)).lower(*arguments).compile()
+        runs[i] = functools.partial(program, *arguments)
+        usage = program.memory_analysis()
+        memory.append(
+            usage.temp_size_in_bytes + usage.argument_size_in_bytes + usage.output_size_in_bytes
+        )
+    ms = timing.milliseconds(runs, (), rounds)
+    return [f"{ms[i] / ms[0]:.1f}, {memory[i] / memory[0]:.1f}" for i in range(1, len(works))]
+
+
 def scaling(options):
-    timing.print_header("Ten times the size: time, memory", "From", "The batch", "The rows")
+    columns = "From", "The batch", "The rows", "By hand: the batch", "The rows"
+    timing.print_header("Ten times the size: time, memory", *columns)
     sizes = [regressions.workloads(*size) for size in ((0.5, 1), (5, 1), (0.5, 10))]
     for works in list(zip(*sizes, strict=True))[1:5]:
-        runs, memory = {}, []
-        for i, work in enumerate(works):
-            arguments = jax.device_put(work.arguments)
-            program = jax.jit(work.ours).lower(*arguments).compile()
-            runs[i] = functools.partial(program, *arguments)
-            usage = program.memory_analysis()
-            memory.append(
-                usage.temp_size_in_bytes + usage.argument_size_in_bytes + usage.output_size_in_bytes
-            )
-        ms = timing.milliseconds(runs, (), min(options.rounds, 3))
-        timing.print_row(
-            works[0].name, *(f"{ms[i] / ms[0]:.1f}, {memory[i] / memory[0]:.1f}" for i in (1, 2))
-        )
+        ours, hand = (growth(works, name, min(options.rounds, 5)) for name in ("ours", "by_hand"))
+        timing.print_row(works[0].name, *ours, *hand)
 
 
 def covariance_fits(options):

@@ -139,3 +139,15 @@ def test_many_small_problems_with_untidy_columns_and_weights(rng, dtype):
     for index in np.ndindex(12, 8):
         assert_contract(X[index], np.diag(weights[index].astype(float)), Q[index], R[index], 4)
     assert_close(Q[0] @ R[0], X[0], 1e3 * real.eps)  # on masked rows too
+
+
+@pytest.mark.parametrize(("shape", "dtype"), [((1100,), np.float64), ((3, 200), np.complex128)])
+def test_long_responses_that_share_a_design(rng, shape, dtype):
+    X, Y = normal(rng, (1031, K), dtype), normal(rng, (*shape, 1031), dtype)
+    roots = rng.uniform(1, 2, 1031)
+    solve = jax.jit(lambda Y: bqr.lstsq(X, Y[..., None], roots**2)).lower(Y).compile()
+    x, squares, *_ = np.linalg.lstsq(roots[:, None] * X, (roots * Y).reshape(-1, 1031).T)
+    assert_close(solve(Y).x.reshape(-1, K), x.T)
+    assert_close(solve(Y).residual_norm.ravel(), np.sqrt(squares))
+    if len(shape) == 1:  # of several axes, only the innermost is taken in chunks
+        assert solve.memory_analysis().temp_size_in_bytes < 1.5 * Y.nbytes

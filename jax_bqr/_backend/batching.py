@@ -154,7 +154,10 @@ def by_batch_size(choose: Callable[[int], Callable[..., State]], *args: Any) -> 
 
 
 def in_cache_sized_chunks(
-    function: Callable[..., State], *args: Any, shared: int | None = None
+    function: Callable[..., State],
+    *args: Any,
+    shared: int | None = None,
+    cache: int = _CACHED_BYTES,
 ) -> State:
     """`function(*args)`. Under `vmap` on the CPU, a large batch is taken a chunk at a time.
 
@@ -164,7 +167,7 @@ def in_cache_sized_chunks(
 
     def batch(size: int, batched: Any, *args: Any) -> State:
         mapped, largest = vmapped(function, batched), _largest_own(args, batched)
-        whole = not sharding.is_local(largest) or largest.nbytes <= 8 * _CACHED_BYTES
+        whole = not sharding.is_local(largest) or largest.nbytes <= 8 * cache
         if shared is not None:
             pairs = _with_flags(args[shared], batched[shared])
             whole = whole or not any(own for _, own in pairs)
@@ -173,7 +176,7 @@ def in_cache_sized_chunks(
             return mapped(*args)
         args, restore = _without_unit_axes(args)
         mapped = jax.jit(lambda *args: vmapped(function, batched)(*restore(args)))
-        chunk = math.ceil(size * _CACHED_BYTES / largest.nbytes)
+        chunk = math.ceil(size * cache / largest.nbytes)
         on_cpu = functools.partial(map_in_chunks, mapped, chunk, batched)
         results: State = lax.platform_dependent(*args, cpu=on_cpu, default=mapped)
         return results

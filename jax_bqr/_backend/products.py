@@ -1,4 +1,4 @@
-"""The product of a tall block with a small matrix. Not differentiable."""
+"""Products with tall blocks, in the form that suits a batch. Not differentiable."""
 
 from collections.abc import Sequence
 
@@ -9,6 +9,7 @@ from jax.custom_batching import custom_vmap
 
 from jax_bqr._backend import sharding
 from jax_bqr._backend.precision import full_precision
+from jax_bqr._backend.sums import inner
 
 _MOST_TERMS = 16
 # Below this size, the time saved does not repay compiling the sum.
@@ -43,3 +44,19 @@ def _sum_of_terms(Y: Array, Z: Array) -> Array:
     Y, Z = lax.optimization_barrier((Y, Z))
     terms = [Y[..., :, i, None] * Z[..., None, i, :] for i in range(Y.shape[-1])]
     return sum(terms[1:], terms[0])
+
+
+@custom_vmap
+def inner_with_shared(X: Array, Y: Array) -> Array:
+    """XᴴY for blocks. A batch of X that shares Y is one wide block, and not many long sums."""
+    return inner(X, Y)
+
+
+@inner_with_shared.def_vmap
+@full_precision
+def _shared_rule(size: int, batched: Sequence[bool], X: Array, Y: Array) -> tuple[Array, bool]:
+    if batched[1] or jax.export.is_symbolic_dim(size) or not sharding.is_local(X):
+        return jax.vmap(inner, tuple(0 if own else None for own in batched))(X, Y), True
+    _, n, width = X.shape
+    wide = X.mT.reshape(size * width, n).T
+    return inner_with_shared(wide, Y).reshape(size, width, Y.shape[1]), True

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax_bqr._backend import loops, reductions, sharding
 
 # Lengths that a reduction, and a product with a vector, may take in one piece.
-_LONGEST_REDUCTION = 256
+LONGEST_REDUCTION = 256
 LONGEST_DOT = 1024
 # A product of two blocks sums in pieces itself. Per column, it may take this many rows.
 _LONGEST_BLOCK_PRODUCT = 4096
@@ -27,11 +27,11 @@ _TILE_PER_COLUMN = 32
 
 def sum_rows(V: Array, axis: int = 0) -> Array:
     """`V.sum(axis)`, in pieces. XLA adds those up as a tree, once no product is fused in."""
-    if V.shape[axis] <= _LONGEST_REDUCTION:
+    if V.shape[axis] <= LONGEST_REDUCTION:
         return V.sum(axis)
     # Not by reduce_window, which jaxlib 0.10 gets wrong when it fuses a product into it.
     axis %= V.ndim
-    tiling = Tiling.of(V, _LONGEST_REDUCTION, axis)
+    tiling = Tiling.of(V, LONGEST_REDUCTION, axis)
     pieces: Array = lax.optimization_barrier(tiling.split(V, axis).sum(axis + 1))
     return pieces.sum(axis)
 
@@ -40,7 +40,7 @@ def sum_tiles(partial: Array) -> Array:
     """`sum_rows` for a scan's partial sums, in fewer kernels."""
     return (
         reductions.total(partial, 0)
-        if len(partial) <= _LONGEST_REDUCTION and sharding.is_local(partial)
+        if len(partial) <= LONGEST_REDUCTION and sharding.is_local(partial)
         else sum_rows(partial)
     )
 

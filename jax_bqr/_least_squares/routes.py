@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bqr._backend import batching, sharding
-from jax_bqr._backend.sums import inner
+from jax_bqr._backend.products import inner_with_shared
+from jax_bqr._backend.sums import LONGEST_REDUCTION
 from jax_bqr._common import tolerances
 from jax_bqr._common.arrays import abs2, column_norms, identity_like
 from jax_bqr._least_squares.elimination import eliminate
@@ -30,6 +31,8 @@ _FEWEST_LARGE_ENTRIES = 2**15
 # Beyond these, products of blocks beat k steps on vectors.
 _MOST_DIRECT_WORK = 2**19
 _MOST_NARROW_COLUMNS = 8
+# Products of blocks need larger chunks than steps on vectors do.
+_SHARED_CACHE_BYTES = 2**20
 
 _DEPENDS_ON_B = BasicSolution(True, True, False, False, False, False)  # type: ignore[arg-type]
 
@@ -91,8 +94,16 @@ def _by_qr(b: Array, design: Design) -> BasicSolution:
 
 
 def _project(b: Array, Q: Array, B: Operator) -> tuple[Array, Array]:
-    """QᴴBb and the squares of the residuals. With b on the left, a batch needs no transposing."""
-    along = inner(b, B(Q)).conj()
+    """QᴴBb and the squares of the residuals."""
+    if B.is_diagonal and len(b) > LONGEST_REDUCTION:
+        # A sum in pieces stores its terms, and for a whole batch those need fresh pages.
+        return batching.in_cache_sized_chunks(_project_on, b, Q, B(Q), B, cache=_SHARED_CACHE_BYTES)
+    return _project_on(b, Q, B(Q), B)
+
+
+def _project_on(b: Array, Q: Array, BQ: Array, B: Operator) -> tuple[Array, Array]:
+    """With b on the left, a batch needs no transposing."""
+    along = inner_with_shared(b, BQ).conj()
     rest = (b.T - along @ Q.T).T
     return along.T, checked_squares(rest, B(rest), B)
 
