@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
 
@@ -85,7 +86,7 @@ def stack(parts: Sequence[Array], axis: int = 0) -> Array:
     return jnp.stack(batched_alike(parts), axis)
 
 
-def take_columns(A: Array, indices: Array) -> Array:
+def take_columns(A: Array, indices: ArrayLike) -> Array:
     """`A[..., indices]`. Explicit axes cannot gather by indices that differ within a batch."""
     if not jax.sharding.get_abstract_mesh().explicit_axes:
         return A.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

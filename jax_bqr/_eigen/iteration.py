@@ -112,7 +112,8 @@ def _step(last: _Step, pencil: Balanced, goal: Goal, new_columns: int) -> _Step:
     H, G = bordered(last.A, AW), bordered(last.B, BW)
     values, vectors = ritz_pairs(H, G, last.values, pencil.softness)
 
-    number, guards = np.arange(len(values), dtype=np.int32), np.int32(0)
+    number = np.arange(len(values), dtype=np.int32)
+    guards: Any = np.int32(0)
     if len(H) == 3 * k:
         useful = values - values[0] < tolerances.USEFUL_GUARD * (values[k - 1] - values[0])
         guards = jnp.clip(useful.sum(dtype=np.int32) - k, 0, last.converged // 2)
