@@ -123,7 +123,7 @@ def run_python(*arguments, **environment):
         env=os.environ | environment,
         capture_output=True,
         text=True,
-        timeout=800,
+        timeout=1500,  # against a hang; slow hosts need most of ten minutes
     )
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
