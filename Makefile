@@ -10,7 +10,7 @@ demo: $(VENV)/has-demo
 
 # One BLAS thread each, or the workers spin on each other's cores.
 test: $(VENV)/has-test
-	OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest -n auto --maxprocesses 8 $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest -n auto --maxprocesses 8 --dist worksteal $(ARGS)
 
 lint: $(VENV)/has-lint
 	$(RUN) -m ruff check .

@@ -19,6 +19,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest test goes first, or the other workers end up waiting for it."""
+    items.sort(key=lambda item: item.name != "test_four_devices")
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
