@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jax_bqr._common.triangular import cholesky, upper_inverse
+from jax_bqr._algebra.triangular import cholesky, upper_inverse
 
 
 def gram_pass(X, B, shift=0.0):

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from helpers import assert_close, normal
 
 import jax_bqr as bqr
-from jax_bqr._least_squares.distributions import f_tail, t_critical
+from jax_bqr._regression.distributions import f_tail, t_critical
 
 N, K = 60, 3
 _rng = np.random.default_rng(5)

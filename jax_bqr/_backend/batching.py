@@ -7,7 +7,7 @@ The functions passed in must not close over tracers, and none of this is differe
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +15,17 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jax_bqr._backend import loops, sharding
+from jax_bqr._backend import cpu, loops, route, sharding
 from jax_bqr._backend.precision import full_precision
 
 State = TypeVar("State")
 
-# Unfinished members are gathered in at most this many chunks, none with fewer entries than this.
-_MOST_CHUNKS = 32
-_FEWEST_ENTRIES = 2**16
-# A chunk of this size, with its temporaries, stays in a core's own cache.
-_CACHED_BYTES = 2**17
+
+class Batch(NamedTuple):
+    """What the enclosing `vmap`s make of one problem."""
+
+    members: int = 1
+    shared: bool = False  # whether one of them maps over the first argument alone
 
 
 def _with_batching_rule(
@@ -41,7 +42,7 @@ def _with_batching_rule(
     # A batching rule is not told the name of its axis, which a collective needs.
     if any(map(communicates, jax.tree.leaves(args, is_leaf=communicates))):
         return function(*args)
-    single = custom_vmap(function)
+    single = custom_vmap(lambda *args: function(*args))  # which would fill in default arguments
 
     @single.def_vmap
     @full_precision
@@ -63,21 +64,23 @@ def vmapped(
     return jax.vmap(function, *jax.tree.map(lambda own: 0 if own else None, (batched, results)))
 
 
-def unless_only_first_varies(
-    usual: Callable[..., State], shared: Callable[..., State], varying: Any, *args: Any
+def by_batch(
+    choose: Callable[[Batch], Callable[..., State]], *args: Any, varying: Any = True
 ) -> State:
-    """`usual(*args)`, or `shared(*args)` under a `vmap` over the first argument alone.
+    """`choose(batch)(*args)`. In a shared batch, `varying` says which results differ."""
 
-    `varying` says which results of `shared` depend on that argument.
-    """
+    def rule(size: int, batched: Any, *args: Any) -> tuple[State, Any]:
+        size = 1 if jax.export.is_symbolic_dim(size) else size
+        shared = not any(jax.tree.leaves(batched[1:]))
+        own = varying if shared else True
 
-    def batch(size: int, batched: Any, *args: Any) -> tuple[State, Any]:
-        if not any(jax.tree.leaves(batched[1:])):
-            return vmapped(shared, batched, varying)(*args), varying
-        both = vmapped(usual, batched), vmapped(shared, batched)
-        return unless_only_first_varies(*both, varying, *args), True
+        def mapped(outer: Batch) -> Callable[..., State]:
+            whole = Batch(outer.members * size, outer.shared or shared)
+            return vmapped(choose(whole), batched, own)
 
-    return _with_batching_rule(usual, batch, *args)
+        return by_batch(mapped, *args, varying=varying), own
+
+    return _with_batching_rule(choose(Batch()), rule, *args)
 
 
 def repeat_per_member(
@@ -107,7 +110,7 @@ def _per_member(
     state: State,
     args: Any,
 ) -> State:
-    """`loop(unfinished, update, state)`, which a large batch runs on gathered members."""
+    """`loop(unfinished, update, state)`, run on gathered members of a large batch on the CPU."""
 
     def single(state: State, args: Any) -> State:
         return loop(unfinished, lambda state: update(state, *args), state)
@@ -116,10 +119,13 @@ def _per_member(
         state = vmapped(lambda state, _: state, batched)(state, args)
         batched = (jax.tree.map(lambda _: True, state), batched[1])
         largest = _largest_own((state, args), batched)
-        if not sharding.is_local(largest) or largest.size <= _FEWEST_ENTRIES:
+        chunk = route.gathered_chunk(size, largest.size) if sharding.is_local(largest) else None
+        if chunk is None:
             return vmapped(single, batched)(state, args)
-        chunk = math.ceil(size / min(_MOST_CHUNKS, math.ceil(largest.size / _FEWEST_ENTRIES)))
+        on_cpu = functools.partial(gathered, size, chunk, batched)
+        return cpu.tuned(on_cpu, vmapped(single, batched), state, args)
 
+    def gathered(size: int, chunk: int, batched: Any, state: State, args: Any) -> State:
         args, restore = _without_unit_axes(args)
 
         def any_left(state: State) -> Array:
@@ -143,21 +149,11 @@ def _per_member(
     return _with_batching_rule(single, _all_batched(batch), state, args)
 
 
-def by_batch_size(choose: Callable[[int], Callable[..., State]], *args: Any) -> State:
-    """`choose(members)(*args)`, where `members` counts the problems under all enclosing `vmap`s."""
-
-    def batch(size: int, batched: Any, *args: Any) -> State:
-        size = 1 if jax.export.is_symbolic_dim(size) else size
-        return by_batch_size(lambda members: vmapped(choose(members * size), batched), *args)
-
-    return _with_batching_rule(choose(1), _all_batched(batch), *args)
-
-
 def in_cache_sized_chunks(
     function: Callable[..., State],
     *args: Any,
     shared: int | None = None,
-    cache: int = _CACHED_BYTES,
+    of_blocks: bool = False,
 ) -> State:
     """`function(*args)`. Under `vmap` on the CPU, a large batch is taken a chunk at a time.
 
@@ -167,19 +163,18 @@ def in_cache_sized_chunks(
 
     def batch(size: int, batched: Any, *args: Any) -> State:
         mapped, largest = vmapped(function, batched), _largest_own(args, batched)
-        whole = not sharding.is_local(largest) or largest.nbytes <= 8 * cache
+        local = sharding.is_local(largest)
+        chunk = route.cached_chunk(size, largest.nbytes, of_blocks) if local else None
+        whole = False
         if shared is not None:
             pairs = _with_flags(args[shared], batched[shared])
-            whole = whole or not any(own for _, own in pairs)
+            whole = not any(own for _, own in pairs)
             whole = whole or any(leaf.ndim and not own for leaf, own in pairs)
-        if whole:
+        if whole or chunk is None:
             return mapped(*args)
         args, restore = _without_unit_axes(args)
         mapped = jax.jit(lambda *args: vmapped(function, batched)(*restore(args)))
-        chunk = math.ceil(size * cache / largest.nbytes)
-        on_cpu = functools.partial(map_in_chunks, mapped, chunk, batched)
-        results: State = lax.platform_dependent(*args, cpu=on_cpu, default=mapped)
-        return results
+        return cpu.tuned(functools.partial(map_in_chunks, mapped, chunk, batched), mapped, *args)
 
     return _with_batching_rule(function, _all_batched(batch), *args)
 

@@ -17,22 +17,13 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jax_bqr._backend import loops, sharding
+from jax_bqr._backend import cpu, loops, masks, route, sharding
 from jax_bqr._backend.batching import map_in_chunks
 from jax_bqr._backend.precision import full_precision
 
 Result = TypeVar("Result")
 Routine = Callable[[Array], Result]
 Indexer = Callable[..., Array]
-
-# jaxlib gives a batch with more work than about four times this to its thread pool.
-_INLINE_WORK = 50_000
-# OpenBLAS keeps to one thread for a triangular matrix of this many columns,
-_UNTHREADED_COLUMNS = 20
-# and for the QR of this many entries.
-_UNTHREADED_ENTRIES = {"float32": 2**13, "float64": 2**13, "complex64": 2**11, "complex128": 2**12}
-# Multiplications beyond which a loop costs more than the spinning that it avoids.
-_MOST_LOOPED_WORK = 2**25
 
 
 def _on_stacks(
@@ -48,14 +39,22 @@ def _on_stacks(
     Passing `quiet=False` lets OpenBLAS wake, where a smaller program matters more.
     """
 
+    def inline_chunk(A: Array) -> int | None:
+        m, k = A.shape[-2:]
+        members = math.prod(A.shape[:-2])
+        return route.inline_chunk(
+            1 if jax.export.is_symbolic_dim(members) else members, cost * m * k * k
+        )
+
     def in_chunks(A: Array) -> Any:
         m, k = A.shape[-2:]
-        chunk = max(_INLINE_WORK // (cost * m * k * k), 1)
         stack = sharding.place(A, sharding.replicated(A, A.ndim)).reshape(-1, m, k)
         if jax.export.is_symbolic_dim(stack.shape[0]):
             results = lax.map(routine, stack)
         else:
-            results = map_in_chunks(jax.vmap(routine), chunk, (True,), stack)
+            results = map_in_chunks(
+                jax.vmap(routine), inline_chunk(A) or len(stack), (True,), stack
+            )
         results = jax.tree.map(lambda x: x.reshape(A.shape[:-2] + x.shape[1:]), results)
         return jax.tree.map(lambda x: sharding.batch_like(x, A, A.ndim - 2), results)
 
@@ -67,15 +66,14 @@ def _on_stacks(
             return function
 
         if A.ndim == 2:
-            on_cpu = unthreaded if _is_middling(A) else None
+            on_cpu = unthreaded if route.wakes_blas(A.shape[1], jnp.iscomplexobj(A)) else None
         elif not sharding.is_local(A):
             on_cpu = in_chunks if sharded is None else mapped(sharded)
         else:
-            on_cpu = in_chunks if cost * A.size * A.shape[-1] > _INLINE_WORK else None
+            on_cpu = in_chunks if inline_chunk(A) else None
         if on_cpu is None or 0 in A.shape:
             return mapped(routine)(A)
-        result: Result = lax.platform_dependent(A, cpu=on_cpu, default=mapped(routine))
-        return result
+        return cpu.tuned(on_cpu, mapped(routine), A)
 
     @on_stack.def_vmap
     @full_precision
@@ -89,11 +87,6 @@ def _on_stacks(
 
     loud = on_stack if unthreaded is None else _on_stacks(routine, None, sharded, cost)
     return call
-
-
-def _is_middling(A: Array) -> bool:
-    k = A.shape[1]
-    return k > _UNTHREADED_COLUMNS and k**3 * (4 if jnp.iscomplexobj(A) else 1) <= _MOST_LOOPED_WORK
 
 
 def _substitute(like: Array, next_row: Callable[[Array, Indexer], Array]) -> Array:
@@ -120,7 +113,7 @@ def _cholesky_and_inverse_by_rows(G: Array) -> tuple[Array, Array]:
         return row / jnp.sqrt(at(row).real)
 
     done = _substitute(system, next_row)
-    R = jnp.where(np.eye(k, dtype=bool), done[:, :k].real, jnp.triu(done[:, :k]))
+    R = jnp.where(masks.diagonal(k, k), done[:, :k].real, jnp.triu(done[:, :k]))
     sound = jnp.isfinite(R[-1, -1])  # a bad pivot spoils all later ones
     return jnp.where(sound, R, jnp.nan), jnp.where(sound, done[:, k:].conj().T, jnp.nan)
 
@@ -135,7 +128,7 @@ def _inverse(R: Array) -> Array:
 
 
 def _identity_like(R: Array) -> Array:
-    return jnp.zeros_like(R) + np.eye(len(R), dtype=bool)
+    return jnp.zeros_like(R) + masks.diagonal(*R.shape)
 
 
 def _inverse_by_columns(R: Array) -> Array:
@@ -161,7 +154,7 @@ def _householder_r(A: Array) -> Array:
 def _r_by_panels(A: Array) -> Array:
     """Block modified Gram–Schmidt. Its R is as good as Householder's, though its Q is not."""
     m, k = A.shape
-    count = math.ceil(k / max(_UNTHREADED_ENTRIES[A.dtype.name] // m, 1))
+    count = math.ceil(k / route.unthreaded_panel(m, jnp.iscomplexobj(A)))
     width = math.ceil(k / count)
     if count == 1:
         return _householder_r(A)

@@ -7,13 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jax_bqr._backend import sharding
+from jax_bqr._backend import cpu, route, sharding
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._backend.sums import inner
-
-_MOST_TERMS = 16
-# Below this size, the time saved does not repay compiling the sum.
-_FEWEST_ENTRIES = 2**15
 
 
 @custom_vmap
@@ -23,10 +19,9 @@ def tall_product(Y: Array, Z: Array) -> Array:
     That is up to three times faster than a batch of small matrix products, and it fuses with
     the arithmetic around it.
     """
-    if not sharding.is_local(Y) or Y.shape[-1] > _MOST_TERMS or Y.size < _FEWEST_ENTRIES:
+    if not sharding.is_local(Y) or not route.writes_out_product(Y.shape[-1], Y.size):
         return Y @ Z
-    product: Array = lax.platform_dependent(Y, Z, cpu=_sum_of_terms, default=jnp.matmul)
-    return product
+    return cpu.tuned(_sum_of_terms, jnp.matmul, Y, Z)
 
 
 @tall_product.def_vmap

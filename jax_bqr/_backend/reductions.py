@@ -4,26 +4,37 @@ Past 32 terms along an axis, XLA's CPU compiler makes three kernels of a reducti
 operand. It leaves a reduction of two operands whole, so these reduce two halves side by side.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_LONGEST_UNSPLIT = 32
+from jax_bqr._backend import cpu, route, sharding
 
 
-def _reduce(x: Array, start: Any, combine: Callable[[Any, Any], Array], axis: int | None) -> Array:
-    start, axes = np.array(start, x.dtype), range(x.ndim) if axis is None else [axis]
-    if all(x.shape[i] <= _LONGEST_UNSPLIT for i in axes):
-        whole: Array = lax.reduce(x, start, combine, axes)
-        return whole
-    x = lax.pad(x, start, [(0, x.shape[i] % 2 * (i == axes[0]), 0) for i in range(x.ndim)])
-    halves = tuple(jnp.split(x, 2, axes[0]))
-    return combine(
-        *lax.reduce(halves, (start, start), lambda a, b: tuple(map(combine, a, b)), axes)
-    )
+@functools.partial(jax.jit, static_argnums=(1, 2, 3), inline=True)  # traced once for each shape
+def _reduce(
+    x: Array, initial: Any, combine: Callable[[Any, Any], Array], axis: int | None
+) -> Array:
+    start, axes = np.array(initial, x.dtype), range(x.ndim) if axis is None else [axis]
+
+    def whole(x: Array) -> Any:
+        return lax.reduce(x, start, combine, axes)
+
+    def by_halves(x: Array) -> Any:
+        x = lax.pad(x, start, [(0, x.shape[i] % 2 * (i == axes[0]), 0) for i in range(x.ndim)])
+        halves = tuple(jnp.split(x, 2, axes[0]))
+        return combine(
+            *lax.reduce(halves, (start, start), lambda a, b: tuple(map(combine, a, b)), axes)
+        )
+
+    is_split = any(route.splits_reduction(x.shape[i]) for i in axes)
+    result: Array = cpu.tuned(by_halves, whole, x) if is_split else whole(x)
+    return result
 
 
 def total(x: Array, axis: int | None = None) -> Array:
@@ -49,3 +60,9 @@ def any_true(flags: Array) -> Array:
 
 def all_finite(x: Array) -> Array:
     return ~any_true(~jnp.isfinite(x))
+
+
+def column_maxima(V: Array) -> Array:
+    """The largest modulus in each column of a tall V."""
+    is_short = sharding.is_local(V) and route.fuses_maximum(len(V))
+    return largest(jnp.abs(V), 0) if is_short else jnp.abs(V).max(axis=0)

@@ -11,36 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bqr._backend import loops, reductions, sharding
-
-# Lengths that a reduction, and a product with a vector, may take in one piece.
-LONGEST_REDUCTION = 256
-LONGEST_DOT = 1024
-# A product of two blocks sums in pieces itself. Per column, it may take this many rows.
-_LONGEST_BLOCK_PRODUCT = 4096
-# It does not if both blocks are this narrow.
-_WIDEST_PLAIN_PRODUCT = 3
-# The rows of a tile: at least so many, and so many per column.
-_SHORTEST_TILE = 128
-_TILE_PER_COLUMN = 32
+from jax_bqr._backend import cpu, loops, reductions, route, sharding
 
 
 def sum_rows(V: Array, axis: int = 0) -> Array:
     """`V.sum(axis)`, in pieces. XLA adds those up as a tree, once no product is fused in."""
-    if V.shape[axis] <= LONGEST_REDUCTION:
+    piece = route.reduction_piece(V.shape[axis])
+    if piece is None:
         return V.sum(axis)
     # Not by reduce_window, which jaxlib 0.10 gets wrong when it fuses a product into it.
     axis %= V.ndim
-    tiling = Tiling.of(V, LONGEST_REDUCTION, axis)
-    pieces: Array = lax.optimization_barrier(tiling.split(V, axis).sum(axis + 1))
-    return pieces.sum(axis)
+    return cpu.computed_once(Tiling.of(V, piece, axis).split(V, axis).sum(axis + 1)).sum(axis)
 
 
 def sum_tiles(partial: Array) -> Array:
     """`sum_rows` for a scan's partial sums, in fewer kernels."""
     return (
         reductions.total(partial, 0)
-        if len(partial) <= LONGEST_REDUCTION and sharding.is_local(partial)
+        if route.reduction_piece(len(partial)) is None and sharding.is_local(partial)
         else sum_rows(partial)
     )
 
@@ -83,21 +71,22 @@ class Tiling(NamedTuple):
 def inner(X: Array, Y: Array) -> Array:
     """XᴴY for vectors or blocks of n rows."""
     n, (narrowest, widest) = len(X), sorted(math.prod(V.shape[1:]) for V in (X, Y))
-    if narrowest == 1:
-        longest = LONGEST_DOT
-    elif widest <= _WIDEST_PLAIN_PRODUCT:
-        longest = 2 * _SHORTEST_TILE
-    else:
-        longest = narrowest * _LONGEST_BLOCK_PRODUCT
-    if n <= longest or not narrowest:
+    kind, tile = route.inner_product(n, narrowest, widest)
+    if kind == "whole":
         return quick_inner(X, Y)
-    if narrowest == 1:
+    if kind == "terms":
         terms = X.conj().reshape(n, -1) * Y.reshape(n, -1)
         return sum_rows(terms).reshape(X.shape[1:] + Y.shape[1:])
-    tiling = Tiling.of(X, max(_SHORTEST_TILE, _TILE_PER_COLUMN * narrowest))
-    if tiling.padding and sharding.is_local(X) and widest > _WIDEST_PLAIN_PRODUCT:
-        return sum_rows(_products_of_slices(X, Y, tiling))
-    return sum_rows(jnp.einsum("tnj,tnk->tjk", tiling.split(X.conj()), tiling.split(Y)))
+    if X.ndim == 1 or Y.ndim == 1:
+        return inner(X.reshape(n, -1), Y.reshape(n, -1)).reshape(X.shape[1:] + Y.shape[1:])
+    tiling = Tiling.of(X, tile)
+
+    def of_tiles(X: Array, Y: Array) -> Array:
+        return jnp.einsum("tnj,tnk->tjk", tiling.split(X.conj()), tiling.split(Y))
+
+    if kind == "tiles" and tiling.padding and sharding.is_local(X):
+        return sum_rows(cpu.tuned(lambda X, Y: _products_of_slices(X, Y, tiling), of_tiles, X, Y))
+    return sum_rows(of_tiles(X, Y))
 
 
 def quick_inner(X: Array, Y: Array) -> Array:

@@ -1,17 +1,16 @@
 """First-order autoregressive errors."""
 
+import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jax_bqr._common import host, tolerances
-from jax_bqr._common.arrays import nan_unless, nonzero
-from jax_bqr._common.checks import Data, as_array, as_scalar
-from jax_bqr._common.labels import as_labels, one_per_row
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import nan_unless, nonzero
+from jax_bqr._backend import cpu
 from jax_bqr._covariances.covariance import (
     Covariance,
     Whitening,
@@ -20,9 +19,9 @@ from jax_bqr._covariances.covariance import (
     per_row,
     sum_of_logs,
 )
-
-# Up to this many columns are whitened one by one, which spares a gradient copies of the block.
-_MOST_UNROLLED = 8
+from jax_bqr._inputs import host
+from jax_bqr._inputs.checks import Data, as_array, as_scalar
+from jax_bqr._inputs.labels import as_labels, one_per_row
 
 
 class Links(NamedTuple):
@@ -107,11 +106,6 @@ class AR1(Covariance):
         def innovations(v: Array) -> Array:
             return (v - slope * earlier(v)) * gain
 
-        def apply(V: Array) -> Array:
-            if 0 < V.shape[1] <= _MOST_UNROLLED:
-                return jnp.stack([innovations(v) for v in V.T], axis=1)
-            return jax.vmap(innovations, 1, 1)(V)
-
         valid = jnp.abs(rho) < 1
         if self.times is not None:
             valid &= ((lags > 0) & (lags < jnp.inf) & ((rho >= 0) | (lags % 1 == 0))).all()
@@ -119,6 +113,7 @@ class AR1(Covariance):
             logdet += sum_of_logs(variances)
         else:
             logdet += 2 * keep.sum().astype(real) * jnp.log(deviations)
+        apply = functools.partial(cpu.map_columns, innovations)
         return Whitening(apply, nan_unless(valid, logdet.astype(real)), by_row=True)
 
 

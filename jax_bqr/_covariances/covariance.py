@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import nan_unless
 from jax_bqr._backend import sharding
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._backend.sums import sum_rows
-from jax_bqr._common import host, tolerances
-from jax_bqr._common.arrays import nan_unless
-from jax_bqr._common.checks import Data, as_array, as_count, working_dtype
-from jax_bqr._common.labels import check_aligned, row_indexes
+from jax_bqr._inputs import host
+from jax_bqr._inputs.checks import Data, as_array, as_count, working_dtype
+from jax_bqr._inputs.labels import check_aligned, row_indexes
 
 
 class Whitening(NamedTuple):

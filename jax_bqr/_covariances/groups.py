@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bqr._common.arrays import nonzero
-from jax_bqr._common.labels import dense_codes
+from jax_bqr._algebra.arrays import nonzero
+from jax_bqr._inputs.labels import dense_codes
 
 # A scatter adds its terms one after another, which is accurate enough for this many.
 _LONGEST_SCATTER = 4096

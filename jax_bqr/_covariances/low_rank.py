@@ -7,12 +7,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jax_bqr._algebra.arrays import diagonal, nan_unless
+from jax_bqr._algebra.triangular import euclidean_qr
 from jax_bqr._backend import sharding
 from jax_bqr._backend.sums import inner
-from jax_bqr._common.arrays import diagonal, nan_unless
-from jax_bqr._common.checks import Data, as_array, as_scalar
-from jax_bqr._common.labels import as_labels
-from jax_bqr._common.triangular import euclidean_qr
 from jax_bqr._covariances.covariance import (
     Covariance,
     Whitening,
@@ -22,6 +20,8 @@ from jax_bqr._covariances.covariance import (
     sum_of_logs,
 )
 from jax_bqr._covariances.groups import Groups
+from jax_bqr._inputs.checks import Data, as_array, as_scalar
+from jax_bqr._inputs.labels import as_labels
 
 
 class DiagonalPlusLowRank(Covariance):

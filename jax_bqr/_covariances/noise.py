@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bqr._backend.sums import inner
-from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import (
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import (
     abs2,
     adjoint,
     diagonal,
@@ -17,13 +16,14 @@ from jax_bqr._common.arrays import (
     nan_unless,
     scrambled,
 )
-from jax_bqr._common.triangular import cholesky, upper_inverse
+from jax_bqr._algebra.triangular import cholesky, upper_inverse
+from jax_bqr._backend.sums import inner
 from jax_bqr._covariances.covariance import Covariance, Whitening, keeps_all, on_kept, sum_of_logs
 from jax_bqr._operators.operator import Dense, Diagonal, Identity, Operator
 
 
 class Noise(NamedTuple):
-    """Σ⁻¹ = WᴴBW on the rows in `keep`. `logdet` is that of all of Σ, and NaN if unknown."""
+    """Σ⁻¹ = WᴴBW on the rows in `keep`. `logdet` is that of all of Σ, and zero if unknown."""
 
     keep: Any
     W: Whitening | None
@@ -80,10 +80,15 @@ def from_weights(weights: Array, keep: Any) -> Noise:
     return Noise(keep, None, Diagonal(weights), logdet, jnp.isfinite(logdet))
 
 
+def has_determinant(B: Operator) -> bool:
+    return isinstance(B, Identity | Diagonal | Dense)
+
+
 def from_precision(B: Operator, keep: Any, logdet: Array | None, like: Array) -> Noise:
     """`logdet` is log det B if the user gave it. Rows where B is zero count as dropped."""
     real, valid = like.real.dtype, jnp.array(True)
     if logdet is None:
+        logdet = jnp.zeros((), real)
         match B:
             case Identity():
                 B = B if keeps_all(keep) else Diagonal(keep.astype(real))
@@ -99,7 +104,7 @@ def from_precision(B: Operator, keep: Any, logdet: Array | None, like: Array) ->
             "covariance=, a dense precision alone, or the precision of the kept rows."
         )
     keep = lax.stop_gradient(B).row_sizes(lax.stop_gradient(like)) != 0
-    return Noise(keep, None, B, -jnp.asarray(jnp.nan if logdet is None else logdet, real), valid)
+    return Noise(keep, None, B, -jnp.asarray(logdet, real), valid)
 
 
 def _from_dense_precision(matrix: Array, keep: Any) -> Noise:

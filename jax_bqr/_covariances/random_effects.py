@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import nan_unless
 from jax_bqr._backend import sharding
-from jax_bqr._common import host, tolerances
-from jax_bqr._common.arrays import nan_unless
-from jax_bqr._common.checks import Data, as_array, as_matrices
-from jax_bqr._common.labels import as_labels, one_per_row
 from jax_bqr._covariances.autoregressive import AR1
 from jax_bqr._covariances.covariance import Covariance, Whitening, on_kept, per_row, sum_of_logs
 from jax_bqr._covariances.groups import Groups
+from jax_bqr._inputs import host
+from jax_bqr._inputs.checks import Data, as_array, as_matrices
+from jax_bqr._inputs.labels import as_labels, one_per_row
 
 
 class RandomEffects(Covariance):

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import abs2, column_inner, hermitian_part, scrambled
 from jax_bqr._backend import lapack
 from jax_bqr._backend.reductions import largest, smallest
 from jax_bqr._backend.sums import inner
-from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import abs2, column_inner, hermitian_part, scrambled
 from jax_bqr._eigen.pencil import Balanced
 
 _PROBES = 3

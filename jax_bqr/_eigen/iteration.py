@@ -13,15 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import adjoint, hermitian_part, pad_columns
 from jax_bqr._backend import lapack, loops, sharding
+from jax_bqr._backend.powers import power_of_two
 from jax_bqr._backend.sums import inner
-from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import (
-    adjoint,
-    hermitian_part,
-    pad_columns,
-    power_of_two,
-)
 from jax_bqr._eigen.convergence import Goal, Verdict, first_of, judge
 from jax_bqr._eigen.pencil import Balanced
 from jax_bqr._eigen.ritz import orthonormalize, ritz_pairs

@@ -7,12 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bqr._backend import loops, sharding
-from jax_bqr._backend.linear import is_zero
-from jax_bqr._backend.precision import full_precision
-from jax_bqr._backend.sums import inner
-from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import (
+from jax_bqr._algebra import indexing, tolerances
+from jax_bqr._algebra.arrays import (
     adjoint,
     column_norms,
     hermitian_part,
@@ -20,9 +16,13 @@ from jax_bqr._common.arrays import (
     nonzero,
     on_diagonal,
 )
-from jax_bqr._common.checks import Data, as_array, as_count, require_known_sizes
-from jax_bqr._common.labels import check_aligned
-from jax_bqr._householder import rows
+from jax_bqr._algebra.rows import combine
+from jax_bqr._backend import loops, sharding
+from jax_bqr._backend.linear import is_zero
+from jax_bqr._backend.precision import full_precision
+from jax_bqr._backend.sums import inner
+from jax_bqr._inputs.checks import Data, as_array, as_count, require_known_sizes
+from jax_bqr._inputs.labels import check_aligned
 from jax_bqr._operators.forms import OperatorLike, as_operators
 from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import compiled
@@ -137,16 +137,16 @@ def _factor_jvp(steps: int, primals: Any, tangents: Any) -> Any:
     def step(dV: Array, column: tuple[Array, ...]) -> tuple[Array, Array]:
         j, dx, r, Bv, change, pivot, reciprocal = column
         source = jnp.maximum(j - p, 0)
-        inherited = jax.jvp(op, (rows.get(V.T, source),), (rows.get(dV, source),))[1]
-        y = dx + jnp.where(j >= p, inherited, 0) - rows.combine(dV, r)
+        inherited = jax.jvp(op, (indexing.get(V.T, source),), (indexing.get(dV, source),))[1]
+        y = dx + jnp.where(j >= p, inherited, 0) - combine(dV, r)
 
         # dv has the components along V that keep VᴴBV = I. The rest of y goes to dR.
         along = inner(BV, y)
         along = jnp.where(position < j, along, jnp.where(position == j, along.real, 0))
-        required = jnp.where(position < j, -rows.coefficients(dV, Bv, B) - change, 0)
+        required = jnp.where(position < j, -B.rows.coefficients(dV, Bv) - change, 0)
         required = jnp.where(position == j, -change / 2, required)
         dv = reciprocal * y + V @ (required - reciprocal * along)
-        return rows.put(dV, j, dv), along - pivot * required
+        return indexing.put(dV, j, dv), along - pivot * required
 
     columns = (position, forcing.T, R.T, BV.T, metric_change.T, pivots, reciprocals)
     dV, dR = loops.scan(step, jnp.zeros_like(V.T), columns)

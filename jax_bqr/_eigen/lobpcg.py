@@ -8,20 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jax_bqr._algebra.arrays import abs2, nonzero, scrambled, sign
 from jax_bqr._backend import sharding
 from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.linear import unchanged
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._backend.sums import quick_inner
-from jax_bqr._common.arrays import abs2, nonzero, scrambled, sign
-from jax_bqr._common.checks import Data, as_count, as_flag, as_matrices, as_tolerance, working_dtype
-from jax_bqr._common.labels import check_aligned
-from jax_bqr._common.results import WithExtra
+from jax_bqr._eigen.derivative import Eigenpairs, eigenpair_tangents
 from jax_bqr._eigen.iteration import iterate
 from jax_bqr._eigen.pencil import Pencil, balance
-from jax_bqr._eigen.sensitivity import Eigenpairs, eigenpair_tangents
+from jax_bqr._inputs.checks import Data, as_count, as_flag, as_matrices, as_tolerance, working_dtype
+from jax_bqr._inputs.labels import check_aligned
+from jax_bqr._inputs.results import WithExtra
+from jax_bqr._least_squares.derivative import solve
 from jax_bqr._least_squares.problem import Design
-from jax_bqr._least_squares.solve import solve
 from jax_bqr._operators.forms import OperatorLike, as_operators
 from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import compiled

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import abs2, adjoint, nonzero, scrambled
 from jax_bqr._backend import loops
+from jax_bqr._backend.powers import power_of_two
 from jax_bqr._backend.sums import inner
-from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import abs2, adjoint, nonzero, power_of_two, scrambled
 from jax_bqr._operators.operator import Identity, Operator
 
 _PROBES = 6

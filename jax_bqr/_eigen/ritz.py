@@ -6,19 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bqr._backend import lapack, loops
-from jax_bqr._backend.reductions import largest, squares, total
-from jax_bqr._backend.sums import inner
-from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import (
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import (
     adjoint,
     diagonal,
     hermitian_part,
     nonzero,
     on_diagonal,
-    power_of_two,
     scrambled,
 )
+from jax_bqr._backend import lapack, loops
+from jax_bqr._backend.powers import power_of_two
+from jax_bqr._backend.reductions import largest, squares, total
+from jax_bqr._backend.sums import inner
 from jax_bqr._eigen.pencil import Balanced
 
 _SHIFT_GROWTH = 16

@@ -1,1 +1,1 @@
-"""The shortcut: Gram passes and the sketch."""
+"""The shortcuts, whose results are measured before they are returned."""

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jax_bqr._algebra.arrays import abs2
 from jax_bqr._backend.loops import any_member, update_if
 from jax_bqr._backend.products import tall_product
 from jax_bqr._backend.reductions import largest, squares, total
-from jax_bqr._common.arrays import abs2
 
 
 def residual_growth(R: Array, Z: Array, norms: Array) -> Array:

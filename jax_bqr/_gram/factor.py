@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import adjoint, diagonal, on_diagonal
 from jax_bqr._backend import lapack
 from jax_bqr._backend.loops import repeat_while
 from jax_bqr._backend.reductions import squares
-from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import adjoint, diagonal, on_diagonal
 
 
 class GramFactor(NamedTuple):

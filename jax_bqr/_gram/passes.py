@@ -1,4 +1,4 @@
-"""QR by repeated Gram passes, which reports whether its result is proven.
+"""QR by repeated Gram passes, which reports a fault unless they prove their result.
 
 A pass replaces Y by YR⁻¹, with RᴴR = YᴴBY. It is the last if the Gram matrix was so well
 conditioned that the new Y is B-orthonormal to working accuracy. Every pass keeps X = YR to
@@ -6,141 +6,85 @@ working accuracy, so earlier passes need only improve the condition of Y.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bqr._backend import sharding
-from jax_bqr._backend.batching import by_batch_size, repeat_per_member
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import diagonal
+from jax_bqr._algebra.faults import Factors
+from jax_bqr._backend import masks, sharding
+from jax_bqr._backend.batching import repeat_per_member
 from jax_bqr._backend.loops import any_member, update_if
-from jax_bqr._backend.reductions import any_true, largest, squares
-from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import diagonal, nonzero, probe_weights
-from jax_bqr._gram.division import divide, residual_growth
-from jax_bqr._gram.factor import GramFactor, factor_gram
-from jax_bqr._gram.sketch import Sketch, sketch
+from jax_bqr._backend.reductions import any_true, squares
+from jax_bqr._gram.division import divide
+from jax_bqr._gram.factor import factor_gram
+from jax_bqr._gram.sketch import Sketch, holds_in_B_norm, sketch
 from jax_bqr._operators.operator import Operator
 
-# With fewer entries in all, saving a pass or two does not repay compiling the means to do so.
-_FEWEST_LARGE_ENTRIES = 2**17
+
+class _State(NamedTuple):
+    """X = VC + YR."""
+
+    Y: Array
+    R: Any
+    C: Any = None
+    proven: Any = np.False_
+    passes_left: Any = np.int32(tolerances.GRAM_PASSES)
 
 
-class GramQR(NamedTuple):
-    """X = QR. Only if `proven` is Q B-orthonormal."""
-
-    Q: Array
-    R: Array
-    proven: Any
-    passes_left: Any
-
-
-def gram_qr(X: Array, B: Operator, live: Array | None = None) -> GramQR:
-    """Columns that are not `live` must be zero, and stay so."""
-    entries = X.size
-
-    def choose(members: int) -> Callable[..., GramQR]:
-        return _large if members * entries >= _FEWEST_LARGE_ENTRIES else _small
-
-    result = by_batch_size(choose, X, B, live)
-    return result._replace(proven=result.proven & is_proven(result.Q, B, live))
+def gram_passes(
+    X: Array, B: Operator, live: Array | None = None, V: Array | None = None
+) -> Factors:
+    """Columns that are not `live` must be zero, and stay so. Q is kept B-orthogonal to V."""
+    k = X.shape[1]
+    C = None if V is None else jnp.zeros((V.shape[1], k), X.dtype)
+    return _until_proven(_State(X, masks.identity(k, X.dtype), C), B, live, V, None)
 
 
-def _start(Y: Array, R: Any) -> GramQR:
-    return GramQR(Y, R, np.False_, np.int32(tolerances.GRAM_PASSES))
-
-
-def _unfinished(state: GramQR) -> Array:
-    return ~state.proven & (state.passes_left > 0)  # type: ignore[no-any-return]
-
-
-def _gram(Y: Array, B: Operator) -> Array:
-    return B.inner(B(Y), Y)  # XLA does better with the product on the left
-
-
-def _after_pass(state: GramQR, factor: GramFactor, refine: Array) -> GramQR:
-    Q = divide(state.Q, factor.R, factor.Z, refine)
-    passes_left = jnp.where(factor.usable & ~factor.final, state.passes_left - 1, 0)
-    return GramQR(Q, factor.R @ state.R, factor.final & ~factor.skewed, passes_left)
-
-
-def _small(X: Array, B: Operator, live: Array | None) -> GramQR:
-    def one_pass(state: GramQR, B: Operator, live: Array | None) -> GramQR:
-        factor = factor_gram(_gram(state.Q, B), B.row_count(state.Q), live)
-        return _after_pass(state, factor, factor.needs_refinement)
-
-    start = _start(X, np.eye(X.shape[1], dtype=X.dtype))
-    return repeat_per_member(_unfinished, one_pass, start, B, live)
-
-
-def _large(X: Array, B: Operator, live: Array | None) -> GramQR:
-    """The same passes, with a head start from a sketch, and new directions for zero columns."""
-    if not sharding.is_local(X):  # a sketch would move rows between devices
-        start = _start(X, np.eye(X.shape[1], dtype=X.dtype))
-        return repeat_per_member(_unfinished, _pass_on_large, start, B, live, None, None)
+def sketched_passes(X: Array, B: Operator, live: Array | None = None) -> Factors:
+    """With a head start from a sketch, and new directions for zero columns."""
     first = sketch(X, B, live)
-    refine = residual_growth(first.R, first.Z, first.norms) > tolerances.inverse_growth(
-        len(first.R)
-    )
-    preconditioned = functools.partial(divide, R=first.R, Z=first.Z, refine=refine)
+    preconditioned = functools.partial(divide, R=first.R, Z=first.Z, refine=first.refined)
     Y = lax.cond(any_member(first.needed), preconditioned, lambda X: X, X)
-    return repeat_per_member(
-        _unfinished, _pass_on_large, _start(Y, first.R), B, live, X, (first, refine)
-    )
+    return _until_proven(_State(Y, first.R), B, live, None, first)
 
 
-def _pass_on_large(
-    state: GramQR, B: Operator, live: Array | None, X: Array | None, sketched: Any
-) -> GramQR:
-    G = _gram(state.Q, B)
-    k, norms = len(G), jnp.sqrt(jnp.abs(diagonal(G)))
+def _until_proven(start: _State, *args: Any) -> Factors:
+    end = repeat_per_member(lambda s: ~s.proven & (s.passes_left > 0), _one_pass, start, *args)
+    R = end.R if end.C is None else sharding.concatenate([end.C, end.R])
+    return Factors(end.Y, R).unless(end.proven)
+
+
+def _one_pass(
+    last: _State, B: Operator, live: Array | None, V: Array | None, first: Sketch | None
+) -> _State:
+    Y, C, rows = last.Y, last.C, B.rows
+    if V is not None:
+        overlap = rows.inner(V, B(Y))
+        Y, C = Y - V @ overlap, C + overlap @ last.R
+    G = rows.inner(B(Y), Y)  # XLA does better with the product on the left
+    norms = jnp.sqrt(jnp.abs(diagonal(G)))
+    factor = factor_gram(G, rows.count(Y), live if first is None else norms != 0)
+    final = factor.final
+    if V is not None:
+        # The pass magnifies what the projection left by as much as it would what that removed.
+        final &= squares(overlap @ factor.Z) <= 1
+    Y, passes_left = divide(Y, factor.R, factor.Z, factor.needs_refinement), last.passes_left - 1
+    sound = factor.usable & ~(final & factor.skewed)
+    if first is None:
+        return _State(Y, factor.R @ last.R, C, final & sound, passes_left * sound)
+
     empty = norms == 0 if live is None else live & (norms == 0)
-    factor = factor_gram(G, B.row_count(state.Q), norms != 0)
-    refine = factor.needs_refinement
-    factor = factor._replace(
-        R=jnp.where(empty, 0, factor.R), excess=jnp.where(any_true(empty), jnp.inf, factor.excess)
-    )
-    new = _after_pass(state, factor, refine)
+    R = jnp.where(empty, 0, factor.R) @ last.R
+    sound &= (last.passes_left < tolerances.GRAM_PASSES) | holds_in_B_norm(first, norms, R)
 
-    restart: Any = np.False_
-    if sketched is not None:
-        is_first = state.passes_left == tolerances.GRAM_PASSES
-        restart = is_first & ~_holds_in_B_norm(sketched[0], sketched[1], norms, new.R)
-
-    def repair(new: GramQR) -> GramQR:
+    def renewed(new: _State) -> _State:
         # Any direction will do for a zero column. One that only looks zero is beyond a pass.
-        hidden = B.largest(jnp.where(empty, jnp.abs(new.Q), 0).max()) != 0
-        Y = jnp.where(empty, B.scrambled(new.Q, k, stream=1), new.Q)
-        Y = Y if X is None else jnp.where(restart, X, Y)
-        R = jnp.where(restart, np.eye(k, dtype=bool), new.R)
-        passes_left = jnp.where(restart, state.passes_left - 1, new.passes_left * ~hidden)
-        return GramQR(Y, R, np.False_, passes_left)
+        hidden = rows.largest(jnp.where(empty, jnp.abs(new.Y), 0).max()) != 0
+        Y = jnp.where(empty, rows.scrambled(new.Y, len(G), stream=1), new.Y)
+        return new._replace(Y=Y, proven=np.False_, passes_left=new.passes_left * ~hidden)
 
-    return update_if(restart | any_true(empty), repair, new)
-
-
-def _holds_in_B_norm(first: Sketch, refined: Array, norms: Array, R: Array) -> Array:
-    """Whether X = (XZ)R holds without cancellation, which the sketch knew too little of B to tell.
-
-    `norms` are the B norms of XZ's columns. Those of X's are the Euclidean norms of R's.
-    """
-    sizes = nonzero(jnp.sqrt(squares(R, axis=0)))
-    cancellation = largest(squares(norms[:, None] * first.R / sizes, axis=0))
-    growth = residual_growth(first.R, first.Z, sizes)
-    growth = jnp.where(refined, tolerances.eps(R.dtype) * growth**2, growth)
-    within = (cancellation <= tolerances.NORM_MISMATCH**2) & (
-        growth <= 2 * tolerances.inverse_growth(len(R))
-    )
-    return within | ~first.needed
-
-
-def is_proven(Q: Array, B: Operator, live: Array | None) -> Any:
-    """A fresh product exposes a Gram matrix that was well conditioned but made of noise."""
-    if B.is_diagonal:
-        return ~B.has_invalid_weights(Q)
-    k = Q.shape[1]
-    weights = probe_weights(k, Q.dtype) * (1 if live is None else live)
-    q = Q @ weights
-    return jnp.abs(B.inner(q, B(q)) - (weights**2).sum()) <= tolerances.probe(Q.dtype, k)
+    return update_if(any_true(empty), renewed, _State(Y, R, C, final & sound, passes_left * sound))

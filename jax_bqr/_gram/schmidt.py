@@ -1,69 +1,49 @@
-"""Gram–Schmidt with reorthogonalization, for a large batch of short X with a diagonal B.
-
-Its products are with vectors, which XLA runs faster on such a batch than LAPACK runs its own.
-"""
+"""One step of classical Gram–Schmidt, repeated until it has settled."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import abs2
+from jax_bqr._algebra.rows import combine
 from jax_bqr._backend import loops
-from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import abs2, scrambled
+from jax_bqr._operators.operator import Operator
 
 
-class _Column(NamedTuple):
+class Remainder(NamedTuple):
+    """The given vector is V·along + x."""
+
     x: Array
-    along: Array  # what has been removed of the earlier columns
+    Bx: Any  # None for the identity
+    along: Array
     square: Any
-    settled: Any
-    is_random: Any  # x vanished, and another direction took its place
+    settled: Any  # False if x vanished, or is out of range
     passes: Any
 
 
-def gram_schmidt(X: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """Q, R, and whether they can be trusted, for weights that are not stiff."""
-    n, k = X.shape
-    position, smallest = np.arange(k, dtype=np.int32), tolerances.smallest_square(X.dtype, n)
-    # Rows of weight zero are carried along at a size that no sum notices.
-    faint = tolerances.eps(X.dtype) ** 2
-    roots = jnp.where(weights == 0, faint * jnp.sqrt(weights.max()), jnp.sqrt(weights))
+def orthogonalize(x: Array, block: Array, used: Array, B: Operator) -> Remainder:
+    """Project x off the `used` vectors of a B-orthonormal block, at least twice."""
+    rows, smallest = B.rows, tolerances.smallest_square(x.dtype, x.size)
 
-    def step(A: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
-        def projected(x: Array) -> tuple[Array, Array]:
-            along = jnp.where(position < i, A @ x.conj(), 0).conj()
-            return x - along @ A, along
+    def project(last: Remainder) -> Remainder:
+        along = jnp.where(used, rows.coefficients(block, last.x if last.Bx is None else last.Bx), 0)
+        x = last.x - combine(block, along)
+        Bx = B(x)
+        square = rows.coefficients(x[..., None, :], Bx)[0].real
+        settled = (abs2(along).sum() < tolerances.SURVIVING_FRACTION**2 * square) & (
+            square > smallest
+        )
+        return Remainder(
+            x, None if Bx is x else Bx, last.along + along, square, settled, last.passes + 1
+        )
 
-        def reproject(last: _Column) -> _Column:
-            x, along = projected(last.x)
-            square = (x.conj() @ x).real
-            settled = abs2(along).sum() < tolerances.SURVIVING_FRACTION**2 * square
-            along = last.along + jnp.where(last.is_random, 0, along)
-            return _Column(
-                x, along, square, settled & (square > smallest), last.is_random, last.passes + 1
-            )
+    def unsettled(last: Remainder) -> Any:
+        in_range = (last.square > smallest) & (last.square < jnp.inf)
+        return ~last.settled & in_range & (last.passes < tolerances.PROJECTIONS)
 
-        def unsettled(last: _Column) -> Any:
-            return ~last.settled & (last.square < jnp.inf) & (last.passes < tolerances.PROJECTIONS)
-
-        def again(last: _Column) -> _Column:
-            vanished = ((last.x == 0) | (weights == 0)).all()
-            seed = (i + k * last.passes).astype(np.uint32) * np.uint32(n)
-            spare = scrambled(X, 1, stream=1, first_row=seed)[:, 0]
-            x = jnp.where(vanished, (weights != 0) * spare, last.x)
-            return reproject(last._replace(x=x, is_random=last.is_random | vanished))
-
-        x, along = projected(lax.dynamic_index_in_dim(A, i, 0, False, allow_negative_indices=False))
-        column = reproject(_Column(x, along, None, None, np.False_, np.int32(1)))
-        column = loops.repeat_while(unsettled, again, column)
-        norm = jnp.sqrt(column.square)
-        r = jnp.where(position == i, jnp.where(column.is_random, 0, norm), column.along)
-        A = lax.dynamic_update_index_in_dim(A, column.x / norm, i, 0, allow_negative_indices=False)
-        return A, (r, column.settled)
-
-    Q, (R, settled) = loops.scan(step, roots * X.T, position)
-    on_masked_rows = jnp.abs(Q @ jnp.where(weights == 0, scrambled(X, 1)[:, 0], 0))
-    trusted = settled & (on_masked_rows <= faint * tolerances.masked_entry(X.dtype))
-    return (Q / roots).T, R.T, trusted.all()
+    Bx = B(x)
+    start = Remainder(x, None if Bx is x else Bx, np.zeros((), x.dtype), None, None, np.int32(0))  # type: ignore[arg-type]
+    return loops.repeat_while(unsettled, project, project(project(start)))

@@ -7,16 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bqr._backend import sharding
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import abs2, diagonal, hermitian_part, leading_run
+from jax_bqr._algebra.faults import Fault, first_fault
+from jax_bqr._algebra.triangular import cholesky, upper_inverse
+from jax_bqr._backend import masks, reductions, sharding
 from jax_bqr._backend.loops import repeat_while, update_if
+from jax_bqr._backend.powers import power_of_two
 from jax_bqr._backend.products import tall_product
-from jax_bqr._backend.reductions import all_finite
-from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import abs2, diagonal, hermitian_part, leading_run, power_of_two
-from jax_bqr._common.faults import Fault, first_fault
-from jax_bqr._common.triangular import cholesky, upper_inverse
+from jax_bqr._backend.reductions import all_finite, any_true
 from jax_bqr._gram.factor import factor_gram
-from jax_bqr._operators.operator import Operator, estimate_row_sizes
+from jax_bqr._operators.operator import Operator, estimate_row_sizes, is_weight
 
 
 class Basis(NamedTuple):
@@ -33,6 +34,7 @@ class _Trial(NamedTuple):
     Y: Array
     BY: Array
     Z: Any
+    row_scales: Any
     live: Any
     fault: Any
     passes: Any
@@ -45,34 +47,40 @@ def build_basis(
     k: int,
     seed: Array | None = None,
     project: Callable[[Array], Array] = lambda Y: Y,
+    draw: Any = 0,
 ) -> Basis:
     """B-orthonormalise `seed`, by default a fixed pseudo-random block with the rows of `like`.
 
-    That block is kept in the range of `project`.
+    The block is kept in the range of `project`. Each `draw` gives another.
     """
+    rows = B.rows
     if seed is None:
-        row_scales = jnp.sqrt(B.row_sizes(like))
-        Y = project(B.scrambled(like, k) / power_of_two(B.largest(row_scales.max())))
-        BY = B(Y)
+        scales = jnp.sqrt(B.row_sizes(like))
+        unit = power_of_two(rows.largest(reductions.column_maxima(scales)))
+        Y = rows.scrambled(like, k, draw=draw) / unit
     else:
         Y = sharding.rows_like(seed, like)
-        BY = B(Y)
-        row_scales = jnp.sqrt(estimate_row_sizes(Y, BY))
-    floor = tolerances.negligible_row(Y.dtype) * B.largest(row_scales.max())
+        scales = jnp.zeros_like(Y[:, 0].real)
 
     def one_pass(last: _Trial) -> _Trial:
-        def improved(old: Any) -> Any:
-            Y = project(tall_product(old[0], last.Z))
-            # Past the rank of B, passes drive a column into the null space, where G is noise.
-            magnitudes = B.total(abs2(jnp.maximum(row_scales, floor)[:, None] * Y).sum(axis=0))
-            return Y, B(Y), tolerances.eps(Y.dtype) * magnitudes
+        is_first, row_scales = last.passes == 0, scales
+        Y = project(update_if(~is_first, lambda Y: tall_product(Y, last.Z), last.Y))
+        BY = B(Y)
+        if seed is not None:
+            row_scales = jnp.where(is_first, jnp.sqrt(estimate_row_sizes(Y, BY)), last.row_scales)
+        G = rows.inner(BY, Y)
 
-        is_first, no_noise = last.passes == 0, np.full(k, -np.inf, row_scales.dtype)
-        Y, BY, noise = update_if(~is_first, improved, (last.Y, last.BY, no_noise))
-        G = B.inner(BY, Y)
-        squares = diagonal(G).real
+        # Past the rank of B, passes drive a column into the null space, where G is noise.
+        def noise_in(_: Array) -> Array:
+            heaviest = unit if seed is None else rows.largest(row_scales.max())
+            floor = tolerances.negligible_row(Y.dtype) * heaviest
+            magnitudes = abs2(jnp.maximum(row_scales, floor)[:, None] * Y).sum(axis=0)
+            return tolerances.eps(Y.dtype) * rows.total(magnitudes)
+
+        no_noise: Any = np.full(k, -np.inf, scales.dtype)
+        squares, noise = diagonal(G).real, update_if(~is_first, noise_in, no_noise)
         live = leading_run(~(squares <= noise) & (squares != 0))
-        factor = factor_gram(G, B.row_count(Y), live, tolerances.BASIS_SHIFT, quiet=False)
+        factor = factor_gram(G, rows.count(Y), live, tolerances.BASIS_SHIFT, quiet=False)
         fault = first_fault(
             (is_first & ~all_finite(G), Fault.B_NOT_FINITE),
             (is_first & factor.skewed, Fault.NOT_HERMITIAN),
@@ -84,10 +92,13 @@ def build_basis(
         settled = (fault == Fault.NONE) & (last.fault == Fault.NONE)
         hopeless = ~factor.usable | (fault == Fault.NOT_HERMITIAN)
         done = settled | hopeless | (last.passes + 1 == tolerances.BASIS_PASSES)
-        return _Trial(Y, BY, jnp.where(live, factor.Z, 0), live, fault, last.passes + 1, done)
+        Z = jnp.where(live, factor.Z, 0)
+        return _Trial(Y, BY, Z, row_scales, live, fault, last.passes + 1, done)
 
-    Z, live = np.eye(k, dtype=Y.dtype), np.ones(k, bool)
-    start = _Trial(Y, BY, Z, live, np.int32(Fault.NONE), np.int32(0), np.False_)
+    Z, live = masks.identity(k, Y.dtype), np.ones(k, bool)
+    start = _Trial(
+        Y, jnp.zeros_like(Y), Z, scales, live, np.int32(Fault.NONE), np.int32(0), np.False_
+    )
     last = repeat_while(lambda trial: ~trial.done, one_pass, start)
     fault = first_fault(
         ((last.fault == Fault.NONE) & B.has_invalid_weights(like), Fault.INDEFINITE),
@@ -95,13 +106,27 @@ def build_basis(
         (~last.live[-1], Fault.RANK_DEFICIENT),
     )
     U, BU = tall_product(last.Y, last.Z), tall_product(last.BY, last.Z)
-    return Basis(U, BU, row_scales, last.live, fault)
+    return Basis(U, BU, last.row_scales, last.live, fault)
+
+
+def heaviest_rows_basis(weights: Array, k: int, dtype: Any) -> Basis:
+    """Algorithm 3 for a diagonal B, on its k heaviest rows, which keeps the light ones accurate."""
+    roots = jnp.sqrt(jnp.abs(weights))
+    heaviest, chosen = lax.top_k(roots, k)
+    units, live = jnp.arange(len(roots), dtype=np.int32)[:, None] == chosen, heaviest > 0
+    U, BU = (jnp.where(units & live, x, 0).astype(dtype) for x in (1 / heaviest, heaviest))
+    fault = first_fault(
+        (~all_finite(weights), Fault.B_NOT_FINITE),
+        (any_true(~is_weight(weights)), Fault.INDEFINITE),
+        (~live[-1], Fault.RANK_DEFICIENT),
+    )
+    return Basis(U, BU, roots, live, fault)
 
 
 def leading_block_basis(B: Operator, like: Array, k: int) -> Array:
     """The paper's Algorithm 3: U = [R⁻¹; 0], with RᴴR the leading k×k block of B."""
     columns = (sharding.row_numbers(like)[:, None] == jnp.arange(k)).astype(like.dtype)
-    block = hermitian_part(B.inner(columns, B(columns)))
+    block = hermitian_part(B.rows.inner(columns, B(columns)))
     return columns @ upper_inverse(cholesky(block))
 
 
@@ -109,5 +134,5 @@ def with_derivative(basis: Basis, B: Operator) -> Basis:
     """The same basis, moving with B's parameters so that it stays B-orthonormal."""
     U = lax.stop_gradient(basis.U)
     BU = B(U)
-    Z = upper_inverse(cholesky(hermitian_part(B.inner(U, BU))))
+    Z = upper_inverse(cholesky(hermitian_part(B.rows.inner(U, BU))))
     return basis._replace(U=U @ Z, BU=BU @ Z)

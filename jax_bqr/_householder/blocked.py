@@ -5,12 +5,12 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_bqr._algebra import indexing
+from jax_bqr._algebra.arrays import adjoint, pad_columns
+from jax_bqr._algebra.faults import Factors, Fault
 from jax_bqr._backend import loops
-from jax_bqr._common.arrays import adjoint, pad_columns
-from jax_bqr._householder import rows
 from jax_bqr._householder.basis import Basis
-from jax_bqr._householder.panel import factor_panel
-from jax_bqr._householder.reflection import Factorization
+from jax_bqr._householder.panel import Shortcut, factor_panel
 from jax_bqr._householder.wy import triangular_factor
 from jax_bqr._operators.operator import Operator
 
@@ -20,7 +20,7 @@ def panel_width(k: int, block_size: int) -> int:
     return math.ceil(k / math.ceil(k / block_size)) if k else 0
 
 
-def blocked(X: Array, B: Operator, basis: Basis, block_size: int) -> Factorization:
+def blocked(X: Array, B: Operator, basis: Basis, block_size: int, shortcut: Shortcut) -> Factors:
     n, k = X.shape
     width = panel_width(k, block_size)
     count = math.ceil(k / width)
@@ -31,24 +31,26 @@ def blocked(X: Array, B: Operator, basis: Basis, block_size: int) -> Factorizati
     basis = basis._replace(U=stack(basis.U), BU=stack(basis.BU), live=stack(basis.live[None])[:, 0])
 
     def eliminate(panels: Array, i: Array) -> tuple[Array, tuple[Array, ...]]:
-        W, diagonal_block, phases, indefinite = factor_panel(rows.get(panels, i), i, B, basis)
+        W, diagonal_block, phases, indefinite = factor_panel(
+            indexing.get(panels, i), i, B, basis, shortcut
+        )
         BW = B(W)
         # WᴴBW follows from small matrices too, but a stiff B would then lose its light rows.
-        T = triangular_factor(B.inner(BW, W))
-        U, BU = rows.get(basis.U, i), rows.get(basis.BU, i)
+        T = triangular_factor(B.rows.inner(BW, W))
+        U, BU = indexing.get(basis.U, i), indexing.get(basis.BU, i)
 
         def update(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             panels, row = carry
-            P = rows.get(panels, j)
-            P = P - W @ (2 * adjoint(T) @ B.inner(BW, P))
-            block = B.inner(BU, P)
-            row = rows.put(row, j, phases.conj()[:, None] * block)
-            return rows.put(panels, j, P - U @ block), row
+            P = indexing.get(panels, j)
+            P = P - W @ (2 * adjoint(T) @ B.rows.inner(BW, P))
+            block = B.rows.inner(BU, P)
+            row = indexing.put(row, j, phases.conj()[:, None] * block)
+            return indexing.put(panels, j, P - U @ block), row
 
         row = jnp.where(jnp.arange(count)[:, None, None] == i, diagonal_block, 0)
         panels, row = loops.fori(i + 1, count, update, (panels, row))
         # Panel i is finished, so W takes its place.
-        return rows.put(panels, i, W), (BW, T, row, phases, indefinite)
+        return indexing.put(panels, i, W), (BW, T, row, phases, indefinite)
 
     W, outputs = loops.scan(eliminate, stack(X), jnp.arange(count))
     BW, T, R, phases, indefinite = outputs
@@ -56,13 +58,13 @@ def blocked(X: Array, B: Operator, basis: Basis, block_size: int) -> Factorizati
     def accumulate(j: Array) -> Array:
         def reflect(step: Array, Q: Array) -> Array:
             i = j - step
-            overlaps = B.inner(rows.get(BW, i), Q)
+            overlaps = B.rows.inner(indexing.get(BW, i), Q)
             overlaps = jnp.where(i == j, jnp.triu(overlaps), overlaps)  # "half" accumulation
-            return Q - rows.get(W, i) @ (2 * rows.get(T, i) @ overlaps)
+            return Q - indexing.get(W, i) @ (2 * indexing.get(T, i) @ overlaps)
 
-        start = rows.get(basis.U, j) * rows.get(phases, j)
+        start = indexing.get(basis.U, j) * indexing.get(phases, j)
         return loops.fori(0, j + 1, reflect, start)
 
     Q = lax.map(accumulate, jnp.arange(count)).swapaxes(0, 1).reshape(n, -1)
     R = R.swapaxes(1, 2).reshape(count, width, -1).reshape(count * width, -1)
-    return Factorization(Q[:, :k], R[:k, :k], indefinite.any())
+    return Factors(Q[:, :k], R[:k, :k]).unless(~indefinite.any(), Fault.INDEFINITE)

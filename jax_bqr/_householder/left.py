@@ -6,14 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jax_bqr._algebra import indexing, tolerances
+from jax_bqr._algebra.arrays import abs2, pad_columns
+from jax_bqr._algebra.faults import Factors, Fault
+from jax_bqr._algebra.rows import Rows, stages
 from jax_bqr._backend import loops, sharding
-from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import abs2, pad_columns
-from jax_bqr._householder import rows
 from jax_bqr._householder.basis import Basis
-from jax_bqr._householder.reflection import Factorization, Targets, reflection, safe_scale
+from jax_bqr._householder.reflection import Targets, reflection, safe_scale
 from jax_bqr._householder.wy import CompactWY
-from jax_bqr._operators.operator import Operator
+from jax_bqr._operators.operator import Operator, Stored
 
 
 class Column(NamedTuple):
@@ -32,26 +33,26 @@ def add_column(
     reorthogonalize: bool = True,
 ) -> tuple[CompactWY, Column]:
     """Step i, for an x divided by its `safe_scale`. `offset` targets belong to earlier panels."""
-    x = product.apply_inverse(x, B)
-    r, x = targets.split(x, offset + i, B)
+    x = product.apply_inverse(x, B.rows)  # lines 2 to 4
+    r, x = targets.split(x, offset + i, B.rows)  # lines 5 and 6
     if reorthogonalize:
-        x = _clean_small_remainder(x, offset + i, B, targets)
-    H = reflection(x, offset + i, B, targets, reorthogonalize)
+        x = _clean_small_remainder(x, offset + i, B.rows, targets)
+    H = reflection(x, offset + i, B, targets, reorthogonalize)  # lines 7 to 16
     r = jnp.where(np.arange(r.size) == offset + i, H.norm * H.phase, r)
-    return product.append(i, H.w, H.Bw, B), Column(r, H.phase, H.indefinite)
+    return product.append(i, H.w, H.Bw, B.rows), Column(r, H.phase, H.indefinite)
 
 
-def _clean_small_remainder(x: Array, count: Array, B: Operator, targets: Targets) -> Array:
+def _clean_small_remainder(x: Array, count: Array, rows: Rows, targets: Targets) -> Array:
     """Split once more if little is left of a column.
 
     Later columns meet this reflection with their large components still in them, which magnify
     any overlap of w with the earlier targets. Under a stiff B that would spoil the light rows.
     """
-    square = B.total(abs2(targets.row_scales * x).sum())
+    square = rows.total(abs2(targets.row_scales * x).sum())
     small = square < tolerances.small_remainder(x.dtype) ** 2
     cleaned: Array = lax.cond(
         loops.any_member(small),
-        lambda: jnp.where(small, targets.split(x, count, B)[1], x),
+        lambda: jnp.where(small, targets.split(x, count, rows)[1], x),
         lambda: x,
     )
     return cleaned
@@ -69,43 +70,45 @@ def sweep(
     """`add_column` at each of `steps`, with X's columns held one per row."""
 
     def step(product: CompactWY, i: Array) -> tuple[CompactWY, Column]:
-        return add_column(product, rows.vector(columns, i), i, B, targets, offset, reorthogonalize)
+        return add_column(
+            product, indexing.vector(columns, i), i, B, targets, offset, reorthogonalize
+        )
 
     return loops.scan(step, product, np.array(steps, np.int32))
 
 
 def left_looking(
     X: Array, B: Operator, basis: Basis, *, reorthogonalize: bool, half: bool
-) -> Factorization:
+) -> Factors:
     n, k = X.shape
-    scales = safe_scale(X, basis.row_scales[:, None], B, axis=0)
-    B = rows.Stored.like(X, B)
-    targets, columns = Targets.of(basis, B), B.store(X / scales)
+    scales = safe_scale(X, basis.row_scales[:, None], B.rows)
+    B = Stored.like(X, B)
+    targets, columns = Targets.of(basis, B.rows), B.rows.store(X / scales)
     product, parts = CompactWY.empty(columns[..., :0, :]), []
-    for start, stop in rows.stages(n, k):
+    for start, stop in stages(n, k):  # line 1
         product, steps = product.with_capacity(stop), range(start, stop)
         product, part = sweep(product, columns, steps, B, targets.first(stop), 0, reorthogonalize)
         parts.append(part._replace(along_targets=pad_columns(part.along_targets, k)))
     along_targets, phases, indefinite = map(jnp.concatenate, zip(*parts, strict=True))
-    Q = B.columns(product.accumulate(targets.U, phases, half, B))
-    return Factorization(Q, phases.conj()[:, None] * along_targets.T * scales, indefinite.any())
+    Q = B.rows.columns(product.accumulate(targets.U, phases, half, B.rows))  # lines 18 to 21
+    R = phases.conj()[:, None] * along_targets.T * scales
+    return Factors(Q, R).unless(~indefinite.any(), Fault.INDEFINITE)
 
 
-def left_looking_after(V: Array, BV: Array, X: Array, B: Operator, basis: Basis) -> Factorization:
+def left_looking_after(V: Array, BV: Array, X: Array, B: Operator, basis: Basis) -> Factors:
     """The last k steps on [V X], for a B-orthonormal V. `basis` must be B-orthogonal to V.
 
     With V as its own targets, its reflections are the identity. R has a row for each of its
     columns too.
     """
     m, k = V.shape[1], X.shape[1]
-    scales = safe_scale(X, basis.row_scales[:, None], B, axis=0)
-    B = rows.Stored.like(X, B)
+    scales = safe_scale(X, basis.row_scales[:, None], B.rows)
+    B = Stored.like(X, B)
     U, BU = sharding.concatenate([V, basis.U], axis=1), sharding.concatenate([BV, basis.BU], axis=1)
-    targets = Targets.of(basis._replace(U=U, BU=BU, live=jnp.pad(basis.live, (m, 0))), B)
-    columns = B.store(X / scales)
+    targets = Targets.of(basis._replace(U=U, BU=BU, live=jnp.pad(basis.live, (m, 0))), B.rows)
+    columns = B.rows.store(X / scales)
     product, steps = sweep(CompactWY.empty(columns), columns, range(k), B, targets, m)
-    Q = B.columns(product.accumulate(targets.U[..., m:, :], steps.phase, True, B))
+    Q = B.rows.columns(product.accumulate(targets.U[..., m:, :], steps.phase, True, B.rows))
     phases = jnp.pad(steps.phase, (m, 0), constant_values=1)
-    return Factorization(
-        Q, phases.conj()[:, None] * steps.along_targets.T * scales, steps.indefinite.any()
-    )
+    R = phases.conj()[:, None] * steps.along_targets.T * scales
+    return Factors(Q, R).unless(~steps.indefinite.any(), Fault.INDEFINITE)

@@ -4,22 +4,26 @@ They are those of the left-looking algorithm. Where Gram passes can B-orthonorma
 they follow from the small matrix UᴴBV, and B is applied to whole blocks only.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_bqr._algebra import indexing, tolerances
+from jax_bqr._algebra.arrays import abs2, sign
+from jax_bqr._algebra.faults import Factors
 from jax_bqr._backend import lapack, loops
 from jax_bqr._backend.batching import replace_where
 from jax_bqr._backend.products import tall_product
-from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import abs2, sign
-from jax_bqr._gram.passes import gram_qr
-from jax_bqr._householder import left, rows
+from jax_bqr._householder import left
 from jax_bqr._householder.basis import Basis
 from jax_bqr._householder.reflection import Targets, safe_scale
 from jax_bqr._householder.wy import CompactWY
 from jax_bqr._operators.operator import Operator
+
+# Factors a panel, whose columns that are not live are zero, or reports a fault.
+Shortcut = Callable[[Array, Operator, Array], Factors]
 
 
 class Panel(NamedTuple):
@@ -37,29 +41,31 @@ class _Round(NamedTuple):
     rounds: Array
 
 
-def factor_panel(P: Array, index: Array, B: Operator, basis: Basis) -> Panel:
+def factor_panel(P: Array, index: Array, B: Operator, basis: Basis, shortcut: Shortcut) -> Panel:
     """Map P onto panel `index` of a basis whose U, BU and `live` are stacked by panels."""
-    V, R, proven, _, _ = _orthonormalize(P, index, B, basis)
-    phases, upper = _eliminate(B.inner(rows.get(basis.BU, index), V))
-    W = tall_product(V - rows.get(basis.U, index) * phases, lapack.inverse(upper))
+    V, R, proven, _, _ = _orthonormalize(P, index, B, basis, shortcut)
+    phases, upper = _eliminate(B.rows.inner(indexing.get(basis.BU, index), V))
+    W = tall_product(V - indexing.get(basis.U, index) * phases, lapack.inverse(upper))
     return replace_where(
         ~proven, _by_columns, Panel(W, R, phases, jnp.array(False)), P, index, B, basis
     )
 
 
-def _orthonormalize(P: Array, index: Array, B: Operator, basis: Basis) -> _Round:
+def _orthonormalize(
+    P: Array, index: Array, B: Operator, basis: Basis, shortcut: Shortcut
+) -> _Round:
     """P = VR, with V B-orthonormal and reorthogonalized against the earlier targets."""
     eps = tolerances.eps(P.dtype)
 
     def project(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         V, removed = carry
-        overlap = B.inner(rows.get(basis.BU, j), V)
-        return V - rows.get(basis.U, j) @ overlap, removed + abs2(overlap).sum()
+        overlap = B.rows.inner(indexing.get(basis.BU, j), V)
+        return V - indexing.get(basis.U, j) @ overlap, removed + abs2(overlap).sum()
 
     def one_round(state: _Round) -> _Round:
-        V, R, proven, _ = gram_qr(state.V, B, rows.get(basis.live, index))
-        V, overlap = loops.fori(0, index, project, (V, jnp.zeros_like(state.overlap)))
-        return _Round(V, R @ state.R, proven, overlap, state.rounds + 1)
+        new = shortcut(state.V, B, indexing.get(basis.live, index))
+        V, overlap = loops.fori(0, index, project, (new.Q, jnp.zeros_like(state.overlap)))
+        return _Round(V, new.R @ state.R, new.ok, overlap, state.rounds + 1)
 
     def unfinished(state: _Round) -> Array:
         return state.proven & (state.overlap > eps) & (state.rounds < tolerances.PANEL_ROUNDS)
@@ -79,8 +85,8 @@ def _eliminate(overlaps: Array) -> tuple[Array, Array]:
     position = jnp.arange(overlaps.shape[0])
 
     def step(A: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
-        row, column = rows.get(A, i), lax.dynamic_index_in_dim(A, i, 1, keepdims=False)
-        entry = rows.get(row, i)
+        row, column = indexing.get(A, i), lax.dynamic_index_in_dim(A, i, 1, keepdims=False)
+        entry = indexing.get(row, i)
         phase = -sign(entry)
         row = jnp.where(position == i, entry - phase, jnp.where(position > i, row, 0))
         return A - column[:, None] / (entry - phase) * row, (phase, row)
@@ -96,7 +102,7 @@ def _by_columns(P: Array, index: Array, B: Operator, basis: Basis) -> Panel:
         one_per_row(basis.U), one_per_row(basis.BU), basis.row_scales, basis.live.ravel()
     )
     offset, steps = index * P.shape[1], range(P.shape[1])
-    scales = safe_scale(P, basis.row_scales[:, None], B, axis=0)
+    scales = safe_scale(P, basis.row_scales[:, None], B.rows)
     product, columns = left.sweep(CompactWY.empty(P.T), (P / scales).T, steps, B, targets, offset)
     R = lax.dynamic_slice_in_dim(columns.along_targets.T, offset, P.shape[1]) * scales
     phases = columns.phase

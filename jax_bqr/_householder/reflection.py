@@ -1,4 +1,4 @@
-"""One reflection H = I − 2wwᴴB: the steps that Algorithms 1 and 2 share."""
+"""One reflection H = I − 2wwᴴB: the steps that Algorithms 1 and 2 share, numbered as in 1."""
 
 from typing import NamedTuple
 
@@ -6,21 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bqr._backend import sharding
+from jax_bqr._algebra import indexing, tolerances
+from jax_bqr._algebra.arrays import safe_sqrt, sign
+from jax_bqr._algebra.rows import Rows, combine
+from jax_bqr._backend import reductions, sharding
+from jax_bqr._backend.powers import power_of_two
 from jax_bqr._backend.reductions import squares
-from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import power_of_two, safe_sqrt, sign
-from jax_bqr._householder import rows
 from jax_bqr._householder.basis import Basis
 from jax_bqr._operators.operator import Operator
-
-
-class Factorization(NamedTuple):
-    """What each of the algorithms returns."""
-
-    Q: Array
-    R: Array
-    indefinite: Array  # whether B was seen to be
 
 
 class Targets(NamedTuple):
@@ -32,17 +25,19 @@ class Targets(NamedTuple):
     live: Array
 
     @classmethod
-    def of(cls, basis: Basis, B: rows.Stored) -> "Targets":
-        return cls(B.store(basis.U), B.store(basis.BU), B.store(basis.row_scales), basis.live)
+    def of(cls, basis: Basis, rows: Rows) -> "Targets":
+        return cls(
+            rows.store(basis.U), rows.store(basis.BU), rows.store(basis.row_scales), basis.live
+        )
 
     def first(self, count: int) -> "Targets":
         U, BU = self.U[..., :count, :], self.BU[..., :count, :]
         return Targets(U, BU, self.row_scales, self.live[:count])
 
-    def split(self, x: Array, count: Array, B: Operator) -> tuple[Array, Array]:
+    def split(self, x: Array, count: Array, rows: Rows) -> tuple[Array, Array]:
         """The B-components of x along the first `count` targets, and what remains of x."""
-        r = jnp.where(np.arange(self.live.size) < count, rows.coefficients(self.BU, x, B), 0)
-        return r, x - rows.combine(self.U, r)
+        r = jnp.where(np.arange(self.live.size) < count, rows.coefficients(self.BU, x), 0)
+        return r, x - combine(self.U, r)
 
 
 class Reflection(NamedTuple):
@@ -56,10 +51,10 @@ class Reflection(NamedTuple):
     indefinite: Array
 
 
-def safe_scale(x: Array, row_scales: Array, B: Operator, axis: int | None = None) -> Array:
+def safe_scale(x: Array, row_scales: Array, rows: Rows) -> Array:
     """A power of two by which to divide x, or each of its columns, to keep xᴴBx in range."""
     sizes = jnp.maximum(jnp.abs(x.real), jnp.abs(x.imag)) if jnp.iscomplexobj(x) else jnp.abs(x)
-    return power_of_two(B.largest((row_scales * sizes).max(axis)))
+    return power_of_two(rows.largest(reductions.column_maxima(row_scales * sizes)))
 
 
 def reflection(
@@ -74,29 +69,29 @@ def reflection(
 
     With `drop_noise`, an x whose B norm is lost in rounding errors counts as zero.
     """
-    u, Bu = rows.vector(targets.U, i), rows.vector(targets.BU, i)
+    u, Bu = indexing.vector(targets.U, i), indexing.vector(targets.BU, i)
 
-    # The paper reorthogonalizes w. As uᵢ needs none, doing it to x is the same projection, and
+    # Line 9 reorthogonalizes w. As uᵢ needs none, doing it to x is the same projection, and
     # keeps what it removes out of r_ii. An x that it mostly removes was only rounding errors.
     floor: Array | float = tolerances.smallest_square(x.dtype, 1)
     if reorthogonalize:
-        overlap, x = targets.split(x, i, B)
+        overlap, x = targets.split(x, i, B.rows)
         floor += tolerances.SURVIVING_FRACTION**2 * squares(lax.stop_gradient(overlap))
 
-    # r_ii = ‖x‖_B, from the only product with B.
+    # Lines 2 to 4: r_ii = ‖x‖_B, from the only product with B.
     Bx = B(x)
     partners = [Bx, Bu] if B.is_diagonal else [Bx, Bu, targets.row_scales**2 * x]
-    products = rows.coefficients(sharding.stack(partners, -2), x, B)
+    products = B.rows.coefficients(sharding.stack(partners, -2), x)
     square, along_u = products[0].real, products[1]
     noise = lax.stop_gradient(square if B.is_diagonal else products[2].real)
     indefinite = square < -tolerances.indefinite(x.dtype) * noise
     if drop_noise:
         floor += tolerances.eps(x.dtype) * noise
-    zero = (jnp.abs(square) <= floor) | ~rows.get(targets.live, i)
+    zero = (jnp.abs(square) <= floor) | ~indexing.get(targets.live, i)
     norm = safe_sqrt(jnp.where(zero, 0, jnp.abs(square)))
 
-    # w = x − norm·phase·u, normalised. The phase rules out cancellation in w, in its length,
-    # and in Bw, which therefore follows from Bx and Bu.
+    # Lines 6 to 10: w = x − norm·phase·u, normalised. The phase rules out cancellation in w, in
+    # its length, and in Bw, which therefore follows from Bx and Bu.
     phase = -sign(along_u)
     length = jnp.sqrt(jnp.where(zero, 1, 2 * norm * (norm - (phase.conj() * along_u).real)))
     scale = jnp.where(zero, 0, 1 / length)

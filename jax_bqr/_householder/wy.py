@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_bqr._algebra import indexing
+from jax_bqr._algebra.arrays import adjoint, nonzero, on_diagonal, upper_triangle
+from jax_bqr._algebra.rows import Rows, combine
 from jax_bqr._backend import lapack
-from jax_bqr._common.arrays import adjoint, nonzero, on_diagonal, upper_triangle
-from jax_bqr._householder import rows
-from jax_bqr._operators.operator import Operator
 
 
 class CompactWY(NamedTuple):
@@ -25,8 +25,8 @@ class CompactWY(NamedTuple):
         return cls(jnp.zeros_like(like), jnp.zeros_like(like), jnp.zeros((k, k), like.dtype))
 
     @classmethod
-    def of(cls, W: Array, BW: Array, B: Operator) -> "CompactWY":
-        return cls(W, BW, triangular_factor(rows.overlaps(BW, W, B), quiet=False))
+    def of(cls, W: Array, BW: Array, rows: Rows) -> "CompactWY":
+        return cls(W, BW, triangular_factor(rows.overlaps(BW, W), quiet=False))
 
     def with_capacity(self, k: int) -> "CompactWY":
         extra = (0, k - len(self.T))
@@ -35,26 +35,26 @@ class CompactWY(NamedTuple):
             jnp.pad(self.W, padding), jnp.pad(self.BW, padding), jnp.pad(self.T, extra)
         )
 
-    def append(self, i: Array, w: Array, Bw: Array, B: Operator) -> "CompactWY":
+    def append(self, i: Array, w: Array, Bw: Array, rows: Rows) -> "CompactWY":
         """Multiply on the right by reflection i, whose w has B norm one or zero."""
-        W, BW = rows.with_vector(self.W, i, w), rows.with_vector(self.BW, i, Bw)
+        W, BW = indexing.with_vector(self.W, i, w), indexing.with_vector(self.BW, i, Bw)
         here = np.arange(len(self.T)) == i
-        column = jnp.where(here, 1, -2 * (self.T @ rows.coefficients(BW, rows.vector(W, i), B)))
+        column = jnp.where(here, 1, -2 * (self.T @ rows.coefficients(BW, indexing.vector(W, i))))
         return CompactWY(W, BW, jnp.where(here, column[:, None], self.T))
 
-    def apply(self, x: Array, B: Operator) -> Array:
+    def apply(self, x: Array, rows: Rows) -> Array:
         """H₁⋯Hₖx."""
-        return x - 2 * rows.combine(self.W, self.T @ rows.coefficients(self.BW, x, B))
+        return x - 2 * combine(self.W, self.T @ rows.coefficients(self.BW, x))
 
-    def apply_inverse(self, x: Array, B: Operator) -> Array:
+    def apply_inverse(self, x: Array, rows: Rows) -> Array:
         """Hₖ⋯H₁x."""
-        return x - 2 * rows.combine(self.W, adjoint(self.T) @ rows.coefficients(self.BW, x, B))
+        return x - 2 * combine(self.W, adjoint(self.T) @ rows.coefficients(self.BW, x))
 
-    def accumulate(self, U: Array, phases: Array, half: bool, B: Operator) -> Array:
+    def accumulate(self, U: Array, phases: Array, half: bool, rows: Rows) -> Array:
         """The block whose vector i is phaseᵢ times H₁⋯Hᵢuᵢ if `half`, else H₁⋯Hₖuᵢ."""
-        overlaps = rows.overlaps(self.BW, U, B)
+        overlaps = rows.overlaps(self.BW, U)
         overlaps = upper_triangle(overlaps) if half else overlaps
-        return (U - 2 * rows.combine(self.W, self.T @ overlaps)) * phases[:, None]
+        return (U - 2 * combine(self.W, self.T @ overlaps)) * phases[:, None]
 
 
 def triangular_factor(gram: Array, quiet: bool = True) -> Array:

@@ -1,1 +1,1 @@
-"""`lstsq` and `gls`."""
+"""Least squares: each route yields a triangle, from which the solution is read."""

@@ -1,4 +1,4 @@
-"""Least squares at any rank, by modified Gram–Schmidt with pivoting on [A b].
+"""The rank of a small triangle, by modified Gram–Schmidt with pivoting on [A b].
 
 The same column operations are applied to an identity matrix. That leaves the inverse of R in
 place of each pivot column, a null vector in place of each other one, and −x in place of b.
@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bqr._backend import loops, reductions, sharding
+from jax_bqr._algebra import indexing, tolerances
+from jax_bqr._algebra.arrays import abs2, nan_unless, nonzero
+from jax_bqr._algebra.rows import LOCAL
+from jax_bqr._backend import loops, masks, reductions, sharding
+from jax_bqr._backend.powers import power_of_two
 from jax_bqr._backend.reductions import squares
-from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import abs2, nan_unless, nonzero, power_of_two
-from jax_bqr._householder import rows
 from jax_bqr._least_squares.problem import BasicSolution
-from jax_bqr._operators.operator import Identity
 
 
 class _State(NamedTuple):
@@ -26,18 +26,17 @@ class _State(NamedTuple):
 
 
 def eliminate(
-    A: Array, b: Array, tolerance: Array | float, noise: Array | None = None
+    A: Array, b: Array, tolerance: Array | float, noise: Array
 ) -> tuple[BasicSolution, Array]:
     """The Euclidean solution and its residuals.
 
-    A column is dependent if a change of `tolerance` times `noise` in each column, by default
-    its norm, would make it so.
+    A column is dependent if a change of `tolerance` times `noise` in each column would make it so.
     """
     k, r = A.shape[1], b.shape[1]
     columns = sharding.concatenate([A.T, b.T])
     units = power_of_two(reductions.largest(jnp.abs(columns), axis=1))
     columns = columns / units[:, None]
-    sizes = squares(columns[:k], axis=1) if noise is None else (noise / units[:k]) ** 2
+    sizes = (noise / units[:k]) ** 2
     position = np.arange(k + r, dtype=np.int32)
 
     def step(_: Array, state: _State) -> _State:
@@ -48,9 +47,9 @@ def eliminate(
         good = (merit > 0) & (merit >= tolerances.PIVOT_PREFERENCE**2 * merit.max())
         chosen = jnp.where(good, position[:k], k + r).min()
 
-        column, combination = rows.pick(columns, chosen), rows.pick(combinations, chosen)
-        products = rows.coefficients(columns, column, Identity()).conj()
-        square = rows.pick(products, chosen).real
+        column, combination = indexing.pick(columns, chosen), indexing.pick(combinations, chosen)
+        products = LOCAL.coefficients(columns, column).conj()
+        square = indexing.pick(products, chosen).real
         is_open = (chosen < k) & (pivots == 0) & (position != chosen)
         multiples = jnp.where(is_open, products / jnp.where(chosen < k, square, 1), 0)[:, None]
         return _State(
@@ -59,7 +58,7 @@ def eliminate(
             jnp.where(position == chosen, square, pivots),
         )
 
-    start = _State(columns, np.eye(k + r, k, dtype=A.dtype), np.zeros(k + r, units.dtype))  # type: ignore[arg-type]
+    start = _State(columns, masks.diagonal(k + r, k).astype(A.dtype), np.zeros(k + r, units.dtype))  # type: ignore[arg-type]
     columns, combinations, pivots = loops.fori(0, min(A.shape), step, start)
     dependent, norms = pivots[:k] == 0, jnp.sqrt(nonzero(pivots[:k]))
     Z = jnp.where(dependent, 0, combinations[:k].T / norms)

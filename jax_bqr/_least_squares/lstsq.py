@@ -8,11 +8,12 @@ from jax.typing import ArrayLike
 
 from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.precision import full_precision
-from jax_bqr._common.checks import Data, as_tolerance, working_dtype
-from jax_bqr._common.labels import check_aligned
+from jax_bqr._inputs.checks import Data, as_tolerance, working_dtype
+from jax_bqr._inputs.labels import check_aligned
+from jax_bqr._least_squares.derivative import solve
+from jax_bqr._least_squares.minimum_norm import of_minimum_norm
 from jax_bqr._least_squares.origin import Origin, as_centred, from_origin
 from jax_bqr._least_squares.problem import Design
-from jax_bqr._least_squares.solve import of_minimum_norm, solve
 from jax_bqr._operators.forms import OperatorLike, as_operators
 from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import compiled

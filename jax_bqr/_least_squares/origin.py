@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jax_bqr._common import host, tolerances
-from jax_bqr._common.checks import as_array, as_matrices
+from jax_bqr._algebra import tolerances
+from jax_bqr._inputs import host
+from jax_bqr._inputs.checks import as_array, as_matrices
 from jax_bqr._least_squares.problem import BasicSolution
 
 # A column is shifted if its offset is this many times its range.

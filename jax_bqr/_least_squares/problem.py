@@ -3,24 +3,50 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import column_inner
 from jax_bqr._backend import sharding
 from jax_bqr._operators.operator import Identity, Operator, is_weight
 
 
 class Design(NamedTuple):
-    """All of a problem but its right-hand sides. Rows of weight zero may hold anything."""
+    """All of a problem but its right-hand sides. Rows that B ignores may hold anything."""
 
     A: Array
     B: Operator
     rcond: Array | None
+    row_sizes: Array | None = None  # B's, once `prepared`
+
+    def prepared(self) -> "Design":
+        """Knowing the rows that B ignores, whatever its form."""
+        if self.B.is_diagonal:
+            return self
+        B, like = lax.stop_gradient((self.B, self.A))
+        return self._replace(row_sizes=B.row_sizes(like))
 
     def on_kept_rows(self, V: Array) -> Array:
         V = sharding.rows_like(V, self.A)
-        if isinstance(self.B, Identity) or not self.B.is_diagonal:
+        if isinstance(self.B, Identity):
             return V
-        return jnp.where(self.B.diagonal(V)[:, None] != 0, V, 0)
+        sizes = self.B.diagonal(V) if self.row_sizes is None else self.row_sizes
+        return jnp.where(sizes[:, None] != 0, V, 0)
+
+    def whitened(self, V: Array) -> Array:
+        """√w·V, for a diagonal B."""
+        if isinstance(self.B, Identity):
+            return V
+        roots = self.root_weights()[:, None]
+        return jnp.where(roots == 0, 0, roots * V)
+
+    def squares(self, V: Array, BV: Array) -> Array:
+        """vᴴBv for each column, or NaN where that shows B to be indefinite."""
+        squares = column_inner(V, BV)
+        if self.row_sizes is not None:
+            noise = tolerances.indefinite(V.dtype) * column_inner(V, self.row_sizes[:, None] * V)
+            squares = jnp.where(squares < -noise, squares, jnp.abs(squares))
+        return jnp.where(squares < 0, jnp.nan, squares)
 
     def root_weights(self) -> Array:
         """√w for a diagonal B, and NaN where w is no weight."""

@@ -11,8 +11,8 @@ from jax import Array
 from jax.experimental import sparse
 
 from jax_bqr._backend import sharding
-from jax_bqr._common.checks import Data, as_array, working_dtype
-from jax_bqr._common.host import as_host_numbers
+from jax_bqr._inputs.checks import Data, as_array, working_dtype
+from jax_bqr._inputs.host import as_host_numbers
 from jax_bqr._operators.host_operator import HostOperator
 from jax_bqr._operators.operator import Dense, Diagonal, Identity, Operator
 from jax_bqr._operators.sparse import from_triplets

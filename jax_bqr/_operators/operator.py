@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bqr._backend import sharding, sums
-from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import abs2, nonzero, scrambled
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import nonzero
+from jax_bqr._algebra.rows import LOCAL, Rows
+from jax_bqr._backend import sharding
 
 
 class Operator(abc.ABC):
@@ -46,21 +47,18 @@ class Operator(abc.ABC):
         """Whether B is diagonal, and has an entry that is negative or not real."""
         if not self.is_diagonal:
             return False
-        return self.total((~is_weight(self.diagonal(like))).any().astype(jnp.int32)) > 0
+        return self.rows.total((~is_weight(self.diagonal(like))).any().astype(jnp.int32)) > 0
 
     def row_sizes(self, like: Array) -> Array:
         """An estimate of diag(B), erring high, that is exact for a diagonal B."""
         if self.is_diagonal:
             return jnp.abs(self.diagonal(like))
-        probe = self.scrambled(like, 2)
+        probe = self.rows.scrambled(like, 2)
         return (jnp.abs(self(probe)) / jnp.abs(probe).max(axis=1, keepdims=True)).max(axis=1)
 
-    def cancellation(self, X: Array, norms: Array) -> Array:
-        """How far rounding errors in X's columns, of B norms `norms`, exceed u·norms."""
-        if self.is_diagonal:
-            return jnp.ones_like(norms)
-        weighted = jnp.sqrt(self.row_sizes(X))[:, None] * X / nonzero(norms)
-        return jnp.sqrt(jnp.maximum(self.total(abs2(weighted).sum(axis=0)), 1))
+    def coarseness(self, dtype: Any) -> float:
+        """How many times less precise than `dtype` its products are known to be."""
+        return 1
 
     @property
     def collective_axes(self) -> frozenset[Hashable]:
@@ -72,31 +70,10 @@ class Operator(abc.ABC):
         """Whether members of a batch must take their products together."""
         return bool(self.collective_axes - set(jax.sharding.get_abstract_mesh().manual_axes))
 
-    # All that looks beyond a device's own rows goes through `row_axis`.
-
     @property
-    def row_axis(self) -> Any:
-        """The axis of `shard_map` over which the rows are split, or None."""
-        return None
-
-    def total(self, partial: Array) -> Array:
-        return partial if self.row_axis is None else lax.psum(partial, self.row_axis)
-
-    def largest(self, partial: Array) -> Array:
-        return partial if self.row_axis is None else lax.pmax(partial, self.row_axis)
-
-    def inner(self, X: Array, Y: Array) -> Array:
-        """The Euclidean XᴴY, over all rows."""
-        return self.total(sums.inner(X, Y))
-
-    def row_count(self, like: Array) -> int:
-        return len(like) * (1 if self.row_axis is None else int(lax.axis_size(self.row_axis)))
-
-    def scrambled(self, like: Array, columns: int, stream: int = 0) -> Array:
-        if self.row_axis is None:
-            return scrambled(like, columns, stream)
-        first_row = lax.axis_index(self.row_axis).astype(jnp.uint32) * len(like)
-        return scrambled(like, columns, stream, first_row)
+    def rows(self) -> Rows:
+        """Those of the vectors that it multiplies."""
+        return LOCAL
 
 
 def is_weight(entries: Array) -> Array:
@@ -177,8 +154,8 @@ class RowShard(Operator):
         return self.local(V)
 
     @property
-    def row_axis(self) -> Any:
-        return self.axis_name
+    def rows(self) -> Rows:
+        return Rows(self.axis_name)
 
     @property
     def is_diagonal(self) -> bool:
@@ -194,6 +171,29 @@ class RowShard(Operator):
     @property
     def collective_axes(self) -> frozenset[Hashable]:
         return self.local.collective_axes
+
+
+@dataclass(frozen=True)
+class Stored(Operator):
+    """B, acting on vectors as a scan stores them."""
+
+    B: Operator
+    storage: Rows
+
+    @classmethod
+    def like(cls, X: Array, B: Operator) -> "Stored":
+        return cls(B, B.rows.tiled_for(X))
+
+    def _multiply(self, V: Array) -> Array:
+        return self.storage.store(self.B(self.storage.vector(V)))
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.B.is_diagonal
+
+    @property
+    def rows(self) -> Rows:
+        return self.storage
 
 
 def scale_rows(factors: Array, V: Array) -> Array:

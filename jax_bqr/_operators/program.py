@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from jax_bqr._backend import cpu
 from jax_bqr._backend.precision import full_precision
 
 Result = TypeVar("Result")
@@ -124,7 +125,7 @@ def _sealed_equation(equation: Any) -> Any:
     if asked != highest and (asked is None or isinstance(asked, tuple)):
         params["precision"] = highest
     unchanged = _same(params.values(), equation.params.values())
-    return equation if unchanged else equation.replace(params=params)
+    return cpu.without_concatenation(equation if unchanged else equation.replace(params=params))
 
 
 def _same(new: Any, old: Any) -> bool:

@@ -10,12 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bqr._backend import sharding
+from jax_bqr._backend import cpu, route, sharding
 from jax_bqr._operators.operator import Operator, scale_rows
-
-# `PaddedRows` is unrolled over the longest row, and works on its padding too.
-_LONGEST_ROW = 32
-_MOST_PADDING = 3
 
 
 @jax.tree_util.register_dataclass
@@ -27,17 +23,20 @@ class Coordinates(Operator):
     """
 
     values: Array
-    rows: Array
+    row_numbers: Array
     columns: Array
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"row_numbers" if key == "rows" else key: state[key] for key in state})
 
     def _multiply(self, V: Array) -> Array:
         V = sharding.place(V, sharding.replicated(V, V.ndim))
         terms = scale_rows(self.values, V.at[self.columns].get(mode="fill", fill_value=0))
         zeros = sharding.vary(jnp.zeros_like(V), sharding.varying_axes(terms))
-        return zeros.at[self.rows].add(terms, mode="drop")
+        return zeros.at[self.row_numbers].add(terms, mode="drop")
 
     def map_entries(self, function: Callable[[Array], Array]) -> Operator:
-        return Coordinates(function(self.values), self.rows, self.columns)
+        return Coordinates(function(self.values), self.row_numbers, self.columns)
 
 
 @jax.tree_util.register_dataclass
@@ -51,7 +50,7 @@ class PaddedRows(Operator):
     def _multiply(self, V: Array) -> Array:
         V = sharding.place(V, sharding.replicated(V, V.ndim))
         # Or XLA stores every gather that two matrices of one pattern have in common.
-        V = lax.optimization_barrier((V, lax.stop_gradient(self.values[0])))[0]
+        V = cpu.computed_once((V, lax.stop_gradient(self.values[0])))[0]
         terms = (
             scale_rows(values, V.at[columns].get(mode="clip", wrap_negative_indices=False))
             for values, columns in zip(self.values, self.columns, strict=True)
@@ -72,7 +71,7 @@ def from_triplets(values: Any, rows: Any, columns: Any, n: int) -> Operator:
         entries = entries[np.argsort(rows[entries], kind="stable")]
         lengths = np.bincount(rows[entries], minlength=n)
         longest = lengths.max(initial=0)
-        if 0 < longest <= _LONGEST_ROW and longest * n <= _MOST_PADDING * entries.size:
+        if route.pads_sparse_rows(n, longest, entries.size):
             slots = np.arange(longest)[:, None]
             used = slots < lengths
             sources = entries[np.where(used, np.cumsum(lengths) - lengths + slots, 0)]

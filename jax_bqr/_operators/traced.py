@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import pad_columns
 from jax_bqr._backend import sharding
-from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import pad_columns
 from jax_bqr._operators.elementwise import is_elementwise
 from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import Program, compiled, has_rules, sealed
@@ -24,7 +24,7 @@ class _Traced(Operator):
             jnp.ones_like(like, shape=like.shape[:1], out_sharding=sharding.by_rows(like, 1))
         )
         # Weights that a function computes may be negative by a rounding error.
-        slack = tolerances.rounded_weight(like.dtype) * self.largest(weights.real.max())
+        slack = tolerances.rounded_weight(like.dtype) * self.rows.largest(weights.real.max())
         return jnp.where((weights.real < 0) & (weights.real >= -slack), 0, weights)
 
 

@@ -8,21 +8,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jax_bqr._algebra.arrays import nan_unless
+from jax_bqr._algebra.faults import Fault
 from jax_bqr._backend import sharding
 from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.precision import full_precision
-from jax_bqr._common.arrays import nan_unless
-from jax_bqr._common.checks import Data, as_count, as_flag, as_matrices
-from jax_bqr._common.faults import Fault
-from jax_bqr._common.labels import check_aligned
 from jax_bqr._householder.basis import build_basis, leading_block_basis, with_derivative
 from jax_bqr._householder.blocked import panel_width
+from jax_bqr._inputs.checks import Data, as_count, as_flag, as_matrices
+from jax_bqr._inputs.labels import check_aligned
 from jax_bqr._operators.forms import OperatorLike, as_operators
 from jax_bqr._operators.operator import Operator, RowShard
 from jax_bqr._operators.program import compiled
-from jax_bqr._qr.factorization import PivotedQRResult, differentiable_qr
+from jax_bqr._qr.factorization import differentiable_qr
 from jax_bqr._qr.methods import Blocked, Householder, Method, as_method
-from jax_bqr._qr.routes import QRResult
+from jax_bqr._qr.results import PivotedQRResult, QRResult
 
 
 @overload

@@ -10,16 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_bqr._algebra.arrays import adjoint, on_diagonal, upper_triangle
+from jax_bqr._algebra.triangular import upper_half, upper_inverse
 from jax_bqr._backend import sharding
 from jax_bqr._backend.linear import sparse_jvp, with_adjoint
 from jax_bqr._backend.loops import update_if
 from jax_bqr._backend.products import tall_product
-from jax_bqr._backend.sums import quick_inner
-from jax_bqr._common.arrays import adjoint, on_diagonal, upper_triangle
-from jax_bqr._common.triangular import upper_half, upper_inverse
 from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import compiled
-from jax_bqr._qr.routes import QRResult
+from jax_bqr._qr.results import QRResult
 
 
 class Point(NamedTuple):
@@ -64,7 +63,7 @@ def tangents(Q: Array, R: Array, independent: Array, B: Operator, change: Change
     dQ, dR = with_adjoint(
         lambda change: pushforward(point, change), perturbed_only, change, QRResult(Q, R)
     )
-    return QRResult(dQ, dR if B.row_axis is None else lax.pmean(dR, B.row_axis))
+    return QRResult(dQ, dR if B.rows.axis is None else lax.pmean(dR, B.rows.axis))
 
 
 @compiled()
@@ -73,9 +72,9 @@ def pushforward(point: Point, change: Change) -> QRResult:
     Q, R, Z, dependent, B = point
     half: Any = 0
     if change.BQ is not None:
-        half += B.total(quick_inner(Q, change.BQ)) / 2
+        half += B.rows.quick_inner(Q, change.BQ) / 2
     if change.X is not None:
-        C = B.total(quick_inner(B(Q), change.X))
+        C = B.rows.quick_inner(B(Q), change.X)
         half += C @ Z
     M = upper_half(half + adjoint(half))
     if change.X is None:
@@ -90,8 +89,8 @@ def pullback(point: Point, Q_bar: Array, R_bar: Array) -> Change:
     The cotangent of (dB)Q is QK/2, which JAX takes on to B's parameters.
     """
     Q, R, Z, dependent, B = point
-    R_bar = B.total(R_bar)  # with the rows split, each device holds a share of it
-    N = R_bar @ adjoint(R) - B.total(quick_inner(Q, Q_bar))
+    R_bar = B.rows.total(R_bar)  # with the rows split, each device holds a share of it
+    N = R_bar @ adjoint(R) - B.rows.quick_inner(Q, Q_bar)
     K = jnp.where(on_diagonal(N), N.real, upper_triangle(N) + adjoint(upper_triangle(N)))
     QK = tall_product(Q, K)
 

@@ -7,19 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jax_bqr._algebra.arrays import column_inner, identity_like, nonzero
+from jax_bqr._algebra.faults import CAUSES, Fault, first_fault
 from jax_bqr._backend import lapack
 from jax_bqr._backend.batching import over_leading_axes, replace_where
+from jax_bqr._backend.powers import power_of_two
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._backend.sums import inner
-from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import column_inner, identity_like, nonzero, power_of_two
-from jax_bqr._common.checks import Data, as_matrices, working_dtype
-from jax_bqr._common.faults import CAUSES, Fault, first_fault
-from jax_bqr._common.labels import check_aligned
+from jax_bqr._inputs.checks import Data, as_matrices, working_dtype
+from jax_bqr._inputs.labels import check_aligned
 from jax_bqr._operators.forms import OperatorLike, as_operators
 from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import compiled
-from jax_bqr._qr.routes import checked_householder
+from jax_bqr._qr.algorithms import checked_scan
+from jax_bqr._qr.measure import contract_bound
 
 
 class Diagnosis(NamedTuple):
@@ -101,18 +102,14 @@ def _single(X: Array, B: Operator, Q: Array, R: Array) -> Diagnosis:
     squares = jnp.abs(column_inner(scaled, B(scaled)))
     residual = jnp.sqrt(jnp.abs(column_inner(error, B(error))) / nonzero(squares)).max()
 
-    # ‖|Q|ᴴ|B||Q|‖, with B's row sizes standing in for entries that a matvec does not show.
-    magnitudes = row_scales * jnp.abs(Q)
-    size = jnp.maximum(inner(magnitudes, magnitudes).sum(axis=0).max(), 1)
-    bound = jnp.minimum(tolerances.contract(X.dtype, *Q.shape) * size, tolerances.NO_ACCURACY)
-
+    bound = contract_bound(Q, B, row_scales[:, 0])
     ok = (orthogonality <= bound) & (residual <= bound) & ~jnp.tril(R != 0, -1).any()
     code = replace_where(~ok, _find_fault, jnp.int32(Fault.NONE), X, B)
     return Diagnosis(orthogonality, residual, bound, ok, code)
 
 
 def _find_fault(X: Array, B: Operator) -> Array:
-    fault = checked_householder(X[:, : len(X)], B, None).fault
+    fault = checked_scan(X[:, : len(X)], B, None, False).fault
     return first_fault(
         (~jnp.isfinite(X).all(), Fault.X_NOT_FINITE),
         (fault != Fault.NONE, fault),

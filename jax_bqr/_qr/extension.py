@@ -7,24 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bqr._backend import sharding
-from jax_bqr._backend.batching import over_leading_axes, replace_where
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import nan_unless, probe_weights, with_real_diagonal
+from jax_bqr._algebra.faults import Factors, Fault
+from jax_bqr._backend import loops, sharding
+from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.linear import is_zero
 from jax_bqr._backend.precision import full_precision
-from jax_bqr._backend.reductions import all_finite, squares
 from jax_bqr._backend.sums import quick_inner
-from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import nan_unless, on_diagonal, with_real_diagonal
-from jax_bqr._common.checks import Data, as_matrices, working_dtype
-from jax_bqr._common.faults import Fault
-from jax_bqr._common.labels import check_aligned
-from jax_bqr._gram.extension import appears_orthonormal, gram_extension
+from jax_bqr._gram.passes import gram_passes
 from jax_bqr._householder.basis import build_basis
 from jax_bqr._householder.left import left_looking_after
+from jax_bqr._inputs.checks import Data, as_matrices, working_dtype
+from jax_bqr._inputs.labels import check_aligned
 from jax_bqr._operators.forms import OperatorLike, as_operators
 from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import compiled
 from jax_bqr._qr import derivative
+from jax_bqr._qr.algorithms import with_faults
+from jax_bqr._qr.measure import measured, verified
 from jax_bqr._qr.rank import independent_columns
 
 
@@ -83,24 +84,36 @@ def _batched_extend(V: Array, X: Array, B: Operator) -> ExtendResult:
 
 @compiled(differentiable=False)
 def _values(V: Array, X: Array, B: Operator) -> ExtendResult:
-    """Gram passes where they prove their result, and Householder elsewhere."""
-    sound, (Q, R, C, proven, _) = appears_orthonormal(V, B), gram_extension(V, X, B)
-    Q, R, C = replace_where(sound & ~proven, _by_householder, ExtendResult(Q, R, C), V, X, B)
-    return nan_unless(sound & all_finite(R), ExtendResult(Q, with_real_diagonal(R), C))
+    m, result = V.shape[1], measured(gram_passes(X, B, V=V), _by_householder, B, V, X)
+    Q, R = result.unless(_appears_orthonormal(V, B)).or_nan()
+    return ExtendResult(Q, nan_unless(~jnp.isnan(R[0, 0]), with_real_diagonal(R[m:])), R[:m])
 
 
-def _by_householder(V: Array, X: Array, B: Operator) -> ExtendResult:
+def _appears_orthonormal(V: Array, B: Operator) -> Array:
+    """Whether one probe finds V's columns B-orthonormal or zero."""
+    weights = probe_weights(V.shape[1], V.dtype)
+    found = B.rows.vector_inner(V, B(V @ weights))
+    return ((found == 0) | (jnp.abs(found - weights) <= tolerances.NO_ACCURACY)).all()
+
+
+def _by_householder(B: Operator, V: Array, X: Array) -> Factors:
     """V serves as the first targets, onto which its own columns need no reflecting."""
-    m, BV = V.shape[1], B(V)
+    BV, k = B(V), X.shape[1]
 
     def project(Y: Array) -> Array:
-        return Y - V @ B.inner(BV, Y)
+        return Y - V @ B.rows.inner(BV, Y)
 
-    basis = build_basis(B, X, X.shape[1], project=project)
-    Q, R, indefinite = left_looking_after(V, BV, X, B, basis)
-    loss = squares(B.inner(B(Q), Q) - on_diagonal(R[m:])) + squares(B.inner(BV, Q))
-    valid = (basis.fault == Fault.NONE) & ~indefinite & (loss <= tolerances.NO_ACCURACY**2)
-    return nan_unless(valid, ExtendResult(Q, R[m:], R[:m]))
+    # V may hold the directions that earlier calls made up, so each size of V has its own draw.
+    used = (B.rows.largest(jnp.abs(V).max(axis=0)) != 0).sum(dtype=np.int32)
+
+    def attempt(last: tuple[Factors, Any]) -> tuple[Factors, Any]:
+        basis = build_basis(B, X, k, project=project, draw=used + last[1])
+        result = with_faults(left_looking_after(V, BV, X, B, basis), basis.fault)
+        return verified(result, B, basis, V), last[1] + 1
+
+    R = jnp.zeros((V.shape[1] + k, k), X.dtype)
+    start = Factors(X, R, np.int32(Fault.WRONG_FACTORS)), np.int32(0)
+    return loops.repeat_while(lambda s: ~s[0].ok & (s[1] < tolerances.DRAWS), attempt, start)[0]
 
 
 @jax.custom_jvp

@@ -1,29 +1,22 @@
 """The differentiable factorization of one matrix, with its checks already made."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_bqr._algebra.arrays import nan_unless
 from jax_bqr._backend.linear import is_zero, unchanged
 from jax_bqr._backend.precision import full_precision
-from jax_bqr._common.arrays import nan_unless
 from jax_bqr._operators.operator import Operator
 from jax_bqr._qr import derivative
+from jax_bqr._qr.algorithms import unpivoted_qr
 from jax_bqr._qr.methods import Method
 from jax_bqr._qr.pivoting import permute_columns, pivoted_qr
 from jax_bqr._qr.rank import independent_columns
-from jax_bqr._qr.routes import unpivoted_qr
-
-
-class PivotedQRResult(NamedTuple):
-    """X[:, P] = QR, with QᴴBQ = I."""
-
-    Q: Array
-    R: Array
-    P: Array
+from jax_bqr._qr.results import PivotedQRResult
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

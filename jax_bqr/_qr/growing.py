@@ -9,17 +9,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jax_bqr._algebra import indexing
+from jax_bqr._algebra.arrays import nan_unless
+from jax_bqr._algebra.faults import Fault
+from jax_bqr._algebra.rows import LOCAL, combine
 from jax_bqr._backend import loops, sharding
 from jax_bqr._backend.precision import full_precision
-from jax_bqr._common.arrays import nan_unless
-from jax_bqr._common.checks import Data, as_array, as_count, require_known_sizes, working_dtype
-from jax_bqr._common.faults import Fault
-from jax_bqr._common.labels import check_aligned
-from jax_bqr._householder import rows
 from jax_bqr._householder.basis import build_basis, with_derivative
 from jax_bqr._householder.left import add_column
 from jax_bqr._householder.reflection import Targets, safe_scale
 from jax_bqr._householder.wy import CompactWY
+from jax_bqr._inputs.checks import Data, as_array, as_count, require_known_sizes, working_dtype
+from jax_bqr._inputs.labels import check_aligned
 from jax_bqr._operators.forms import OperatorLike, as_operators
 from jax_bqr._operators.operator import Identity, Operator
 from jax_bqr._operators.program import compiled
@@ -112,26 +113,26 @@ class GrowingQR:
     def apply_h(self, x: Data) -> Array:
         """Hx for x of shape (n,) or (n, p). H preserves the B inner product."""
         x = self._operand(x, "x", self._targets.U.shape[-1])
-        return self._by_columns(lambda x: self._product.apply(x, self._B), x)
+        return self._by_columns(lambda x: self._product.apply(x, LOCAL), x)
 
     @full_precision
     def apply_h_inverse(self, x: Data) -> Array:
         """H⁻¹x for x of shape (n,) or (n, p)."""
         x = self._operand(x, "x", self._targets.U.shape[-1])
-        return self._by_columns(lambda x: self._product.apply_inverse(x, self._B), x)
+        return self._by_columns(lambda x: self._product.apply_inverse(x, LOCAL), x)
 
     @full_precision
     def apply_q(self, c: Data) -> Array:
         """Qc for c of shape (capacity,) or (capacity, p)."""
         c = self._operand(c, "c", self.capacity)
-        return self.apply_h(rows.combine(self._targets.U, (self._phases * c.T).T).T)
+        return self.apply_h(combine(self._targets.U, (self._phases * c.T).T).T)
 
     @full_precision
     def apply_qhb(self, x: Data) -> Array:
         """QᴴBx for x of shape (n,) or (n, p), with no product with B."""
 
         def along_q(x: Array) -> Array:
-            return self._phases.conj() * rows.coefficients(self._targets.BU, x, self._B)
+            return self._phases.conj() * LOCAL.coefficients(self._targets.BU, x)
 
         return self._by_columns(along_q, self.apply_h_inverse(x))
 
@@ -174,7 +175,7 @@ def _without_operator(state: GrowingQR) -> GrowingQR:
 @compiled(2)
 def _empty_arrays(B: Operator, like: Array, capacity: int) -> GrowingQR:
     basis = build_basis(lax.stop_gradient(B), like, capacity)
-    targets = Targets.of(with_derivative(basis, B), rows.Stored(B, None))
+    targets = Targets.of(with_derivative(basis, B), LOCAL)
     product, phases = CompactWY.empty(targets.U), jnp.zeros(capacity, like.dtype)
     ok = basis.fault == Fault.NONE
     return GrowingQR(jnp.int32(0), ok, Identity(), targets, product, phases, product.T)
@@ -185,15 +186,15 @@ def _appended_arrays(state: GrowingQR, B: Operator, X: Array) -> tuple[GrowingQR
     targets = state._targets
 
     def step(state: GrowingQR, x: Array) -> tuple[GrowingQR, tuple[Array, Array]]:
-        i, scale = state.count, safe_scale(x, targets.row_scales, B)
+        i, scale = state.count, safe_scale(x, targets.row_scales, LOCAL)
         product, column = add_column(state._product, x / scale, i, B, targets)
         here = jnp.arange(state.capacity) == i
         phases = jnp.where(here, column.phase, state._phases)
-        q = product.apply(rows.get(targets.U, i), B) * column.phase
+        q = product.apply(indexing.get(targets.U, i), LOCAL) * column.phase
         r = phases.conj() * column.along_targets * scale
         r = jnp.where(here, r.real, r)
         ok = state.ok & (i < state.capacity) & ~column.indefinite & jnp.isfinite(r).all()
-        columns = rows.put(state._columns, i, r)
+        columns = indexing.put(state._columns, i, r)
         grown = GrowingQR(i + 1, ok, state._B, state._targets, product, phases, columns)
         return grown, nan_unless(ok, (q, r))
 

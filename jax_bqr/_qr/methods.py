@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import jax
 
-from jax_bqr._common.checks import as_count, as_flag
+from jax_bqr._inputs.checks import as_count, as_flag
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bqr._backend import loops
-from jax_bqr._common.arrays import (
+from jax_bqr._algebra.arrays import (
     adjoint,
     column_norms,
     identity_like,
@@ -12,6 +11,7 @@ from jax_bqr._common.arrays import (
     sign,
     with_real_diagonal,
 )
+from jax_bqr._backend import loops
 from jax_bqr._operators.program import compiled
 
 

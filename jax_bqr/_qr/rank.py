@@ -1,23 +1,24 @@
 """Which columns depend on others, judged against each column's own rounding errors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import abs2, column_norms, nonzero
 from jax_bqr._backend import lapack, loops
 from jax_bqr._backend.batching import replace_where
 from jax_bqr._backend.reductions import squares
-from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import column_norms, nonzero
 from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import compiled
 
 
 class Noise(NamedTuple):
     scales: Array  # to which each column's errors are proportional
-    tolerance: Array  # relative to those
+    tolerance: Any  # relative to those
+    widening: Any = 1  # the factor in that tolerance that is due to cancellation in B
 
 
 @compiled(differentiable=False)
@@ -26,7 +27,7 @@ def independent_columns(X: Array, B: Operator, R: Array, C: Array | None = None)
 
     C holds the columns' components along an earlier basis.
     """
-    widest = tolerances.dependence(X.dtype, B.row_count(X), len(R))
+    widest = tolerances.dependence(X.dtype, B.rows.count(X), len(R))
     widest *= 1 if B.is_diagonal else tolerances.most_cancellation(X.dtype) ** 2
     norms = column_norms(R if C is None else jnp.concatenate([C, R]))
     Z = lapack.inverse(R / nonzero(norms))
@@ -34,16 +35,20 @@ def independent_columns(X: Array, B: Operator, R: Array, C: Array | None = None)
     return replace_where(~clear, _beside_noise, jnp.ones(len(R), bool), X, B, R, Z, norms)
 
 
-def column_noise(X: Array, B: Operator, norms: Array) -> Noise:
+def column_noise(X: Array, B: Operator, norms: Array, row_sizes: Array | None = None) -> Noise:
     """For columns with these B norms."""
-    cancellation = B.cancellation(X, norms)
+    if B.is_diagonal:
+        return Noise(nonzero(norms), tolerances.dependence(X.dtype, B.rows.count(X), X.shape[1]))
+    row_scales = jnp.sqrt(B.row_sizes(X) if row_sizes is None else row_sizes)
+    terms = B.rows.total(abs2(row_scales[:, None] * X / nonzero(norms)).sum(axis=0))
+    cancellation = jnp.sqrt(jnp.maximum(terms, 1))
     widening = jnp.minimum(cancellation.max(), tolerances.most_cancellation(X.dtype))
-    tolerance = tolerances.dependence(X.dtype, B.row_count(X), X.shape[1]) * widening
-    return Noise(nonzero(norms * cancellation), tolerance)
+    tolerance = tolerances.dependence(X.dtype, B.rows.count(X), X.shape[1]) * widening
+    return Noise(nonzero(norms * cancellation), tolerance, widening)
 
 
 def _beside_noise(X: Array, B: Operator, R: Array, Z: Array, norms: Array) -> Array:
-    scales, tolerance = column_noise(X, B, norms)
+    scales, tolerance, _ = column_noise(X, B, norms)
     if B.is_diagonal:
         return _test_in_order(R, scales, tolerance)
     clear = squares((scales / norms)[:, None] * Z) * tolerance**2 < 1

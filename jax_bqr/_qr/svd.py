@@ -6,13 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bqr._backend import lapack, sharding
-from jax_bqr._backend.batching import over_leading_axes
-from jax_bqr._backend.linear import is_zero
-from jax_bqr._backend.precision import full_precision
-from jax_bqr._backend.sums import quick_inner
-from jax_bqr._common import tolerances
-from jax_bqr._common.arrays import (
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import (
     adjoint,
     diagonal,
     hermitian_part,
@@ -21,14 +16,19 @@ from jax_bqr._common.arrays import (
     probe_weights,
     sign,
 )
-from jax_bqr._common.checks import Data, as_matrices
-from jax_bqr._common.labels import check_aligned
+from jax_bqr._backend import lapack, sharding
+from jax_bqr._backend.batching import over_leading_axes
+from jax_bqr._backend.linear import is_zero
+from jax_bqr._backend.precision import full_precision
+from jax_bqr._backend.sums import quick_inner
+from jax_bqr._inputs.checks import Data, as_matrices
+from jax_bqr._inputs.labels import check_aligned
 from jax_bqr._operators.forms import OperatorLike, as_operators
 from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import compiled
+from jax_bqr._qr.algorithms import unpivoted_qr
 from jax_bqr._qr.derivative import product_and_tangent
 from jax_bqr._qr.methods import Auto
-from jax_bqr._qr.routes import unpivoted_qr
 
 
 class SVDResult(NamedTuple):

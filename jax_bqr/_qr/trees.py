@@ -10,10 +10,10 @@ from jax import Array
 
 from jax_bqr._backend import sharding
 from jax_bqr._backend.precision import full_precision
-from jax_bqr._common.checks import as_array, require_known_sizes
+from jax_bqr._inputs.checks import as_array, require_known_sizes
 from jax_bqr._operators.forms import BlockMatvec, OperatorLike
 from jax_bqr._qr.api import qr
-from jax_bqr._qr.routes import QRResult
+from jax_bqr._qr.results import QRResult
 
 
 class _Layout(NamedTuple):

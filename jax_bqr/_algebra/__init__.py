@@ -1,0 +1,1 @@
+"""Rows and blocks, small dense algebra, tolerances and faults."""

@@ -1,0 +1,106 @@
+"""How the n rows lie, and the accurate sums over them.
+
+A matrix has shape (n, k). A scan holds it as a block, with one vector per row, so that it reads
+and writes contiguous memory: (k, n) and (n,), or for long ones (tiles, k, length) and
+(tiles, length), over which sums are both accurate and fast.
+"""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_bqr._algebra.arrays import scrambled
+from jax_bqr._backend import route, sharding, sums
+
+
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    axis: Any = None  # of the `shard_map` that splits the rows. A sharded array needs none.
+    tiling: sums.Tiling | None = None  # of blocks
+
+    def count(self, like: Array) -> int:
+        return len(like) * (1 if self.axis is None else int(lax.axis_size(self.axis)))
+
+    def are_local(self, like: Array) -> bool:
+        """Whether one device holds them all, so that they can be moved about."""
+        return self.axis is None and sharding.is_local(like)
+
+    def total(self, partial: Array) -> Array:
+        return partial if self.axis is None else lax.psum(partial, self.axis)
+
+    def largest(self, partial: Array) -> Array:
+        return partial if self.axis is None else lax.pmax(partial, self.axis)
+
+    def inner(self, X: Array, Y: Array) -> Array:
+        """XᴴY for vectors or matrices."""
+        return self.total(sums.inner(X, Y))
+
+    def vector_inner(self, X: Array, y: Array) -> Array:
+        """Xᴴy, in one product where X is so wide that the contract allows its errors."""
+        is_short = route.scan_tile(*X.shape) is None
+        return self.quick_inner(X, y) if is_short else self.inner(X, y)
+
+    def quick_inner(self, X: Array, Y: Array) -> Array:
+        """XᴴY in one piece, which is accurate enough for a derivative."""
+        return self.total(sums.quick_inner(X, Y))
+
+    def scrambled(self, like: Array, columns: int, stream: int = 0, draw: Any = 0) -> Array:
+        """`arrays.scrambled` over all rows. Each `draw`, which may be traced, gives another."""
+        device = 0 if self.axis is None else lax.axis_index(self.axis)
+        first_row = jnp.uint32(device) * len(like) + jnp.uint32(draw) * self.count(like)
+        return scrambled(like, columns, stream, first_row)
+
+    # Blocks
+
+    def tiled_for(self, X: Array) -> "Rows":
+        tile = route.scan_tile(*X.shape)
+        return Rows(self.axis, None if tile is None else sums.Tiling.of(X, tile))
+
+    def store(self, V: Array) -> Array:
+        """A vector (n,), or the columns of V (n, k)."""
+        tiled = V if self.tiling is None else self.tiling.split(V)
+        return tiled if V.ndim == 1 else tiled.mT
+
+    def vector(self, stored: Array) -> Array:
+        return stored if self.tiling is None else self.tiling.join(stored)
+
+    def columns(self, block: Array) -> Array:
+        return self.vector(block.mT)
+
+    def coefficients(self, block: Array, x: Array) -> Array:
+        """Vᴴx, where `block` holds V. Conjugates x, not the larger V."""
+        if block.ndim == 3:
+            products = sums.sum_tiles(jnp.einsum("tkn,tn->tk", block, x.conj()))
+        elif route.scan_tile(*block.shape[::-1]) is None:
+            products = sharding.contract(block, x.conj(), axes=(1, 0))
+        else:
+            products = sums.sum_rows(block * x.conj(), axis=1)
+        return self.total(products.conj())
+
+    def overlaps(self, left: Array, right: Array) -> Array:
+        """VᴴW, where the blocks hold V and W."""
+        if left.ndim == 2:
+            return self.inner(left.T, right.T)
+        return self.total(sums.sum_rows(jnp.einsum("tjn,tkn->tjk", left.conj(), right)))
+
+
+LOCAL = Rows()
+
+
+def combine(block: Array, c: Array) -> Array:
+    """Vc, where `block` holds V. A matrix c gives a block."""
+    if block.ndim == 2:
+        return c.T @ block
+    per_tile = jnp.broadcast_to(
+        c, (len(block), *c.shape), out_sharding=sharding.by_rows(block, c.ndim + 1)
+    )
+    return jnp.einsum("tk...,tkn->t...n", per_tile, block)
+
+
+def stages(n: int, k: int) -> list[tuple[int, int]]:
+    """Ranges of steps for a scan. Each gets arrays of its own size, to skip masked work."""
+    count = route.scan_stages(n)
+    return list(itertools.pairwise(sorted({k * i // count for i in range(count + 1)})))

@@ -1,0 +1,172 @@
+"""Every numerical tolerance in the package. `eps` is the spacing of floats at one: 2u."""
+
+import math
+
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+# Gram passes before Householder takes over. Each divides cond(X) by about eps^(-1/2).
+GRAM_PASSES = 6
+# Gram passes for the initial basis, which has nothing to fall back on.
+BASIS_PASSES = 16
+# The basis has no residual to keep small, so it can afford a safer shift.
+BASIS_SHIFT = 32.0
+# Pseudo-random blocks to try, for directions that a given basis does not hold.
+DRAWS = 8
+# Rounds of orthonormalising a panel and projecting it, before it is done by columns.
+PANEL_ROUNDS = 3
+# A vector that shrinks below this fraction of what reorthogonalization removed counts as zero.
+SURVIVING_FRACTION = 0.5
+# Projections of one column in Gram–Schmidt, before Householder takes over.
+PROJECTIONS = 5
+# The ratio of weights up to which reflections keep the light rows accurate without pivoting.
+MILD_WEIGHTS = 1e3
+# By how much the B norm may magnify the errors of preconditioning by a sketch.
+NORM_MISMATCH = 16.0
+# A loss of orthogonality beyond which Q means nothing.
+NO_ACCURACY = 1e-2
+# How far the errors of a sum in one piece may exceed eps.
+SUM_ERROR = 8.0
+# The most compensated refinement steps in least squares. Each gains a factor of eps·cond(A).
+REFINEMENTS = 3
+# Conjugate gradient steps allowed in an eigenvector's derivative, per LOBPCG iteration allowed.
+ADJOINT_ITERATIONS = 4
+# The overlap with a search space that one projection removes to working accuracy, and for good.
+SMALL_OVERLAP = 0.1
+# How many times the wanted Ritz values a further one may be, and still help them converge.
+USEFUL_GUARD = 100.0
+# The multiple of their typical size that rounding errors in a residual may reach.
+ROW_NOISE = 4.0
+# The rounding error, relative to an eigenvalue, beyond which it has not converged.
+EIGENVALUE_NOISE = 3e-3
+# The error in an eigenvector that the default tolerance aims for, where gaps are small.
+EIGENVECTOR_ERROR = 1e-3
+# Least squares keeps the earliest column within this factor of the best pivot.
+PIVOT_PREFERENCE = 0.1
+# The error, relative to a column's range or to a gap, at which rounding host data earns a warning.
+ROUNDED_AWAY = 3e-4
+# Relative singular values that double precision tells from zero, and float32 cannot resolve.
+NEARLY_DEPENDENT = (1e-13, 2e-5)
+
+
+def eps(dtype: DTypeLike) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def smallest_square(dtype: DTypeLike, n: int) -> float:
+    """The smallest sum of n products that underflow cannot have spoiled."""
+    return n * float(jnp.finfo(dtype).tiny) / eps(dtype)
+
+
+def gram_excess(k: int) -> float:
+    """The largest trace(G⁻¹) − k, G having a unit diagonal, at which one pass suffices.
+
+    Each eigenvalue adds λ + 1/λ − 2 ≥ 0 to it, so it bounds ‖G⁻¹‖ − 2, the factor by which
+    the pass magnifies the rounding errors in G. The contract allows a multiple of k.
+    """
+    return 2 * k + 4.0
+
+
+def inverse_growth(k: int) -> float:
+    """The largest residual, in units of u, accepted from a product with R⁻¹."""
+    return k + 24.0
+
+
+def gram_shift(dtype: DTypeLike) -> float:
+    """The shift, per unit of norm, that lifts a Gram matrix above its rounding errors."""
+    return 4 * eps(dtype)
+
+
+def small_remainder(dtype: DTypeLike) -> float:
+    """The fraction of a column below which what two projections leave needs a third."""
+    return math.sqrt(eps(dtype))
+
+
+def asymmetry(dtype: DTypeLike) -> float:
+    """The skew part, in a Gram matrix with a unit diagonal, that shows B is not Hermitian."""
+    return float(eps(dtype) ** (1 / 3))
+
+
+def indefinite(dtype: DTypeLike) -> float:
+    """How far below zero, relative to |x|ᴴ|B||x|, xᴴBx shows that B is indefinite."""
+    return math.sqrt(eps(dtype))
+
+
+def rounded_weight(dtype: DTypeLike) -> float:
+    """How far below zero, relative to the largest, a computed weight may be and count as zero."""
+    return 8 * eps(dtype)
+
+
+def masked_entry(dtype: DTypeLike) -> float:
+    """The size, relative to its pivot, above which Q's entry on a row of weight zero is dropped."""
+    return 1 / (64 * eps(dtype))
+
+
+def negligible_row(dtype: DTypeLike) -> float:
+    """Rows of B^(1/2) this much smaller than the largest do not add to its rank."""
+    return eps(dtype) ** 3
+
+
+def shortcut(dtype: DTypeLike, k: int) -> float:
+    """The loss of orthogonality, per unit of cancellation in B, allowed to a shortcut."""
+    return eps(dtype) * (2 * k + 16)
+
+
+def dependence(dtype: DTypeLike, n: int, k: int) -> float:
+    """The relative change in the columns below which a column counts as dependent."""
+    return eps(dtype) * (16 + 4 * math.sqrt(k) + math.sqrt(min(n, 1024)) / 4)
+
+
+def most_cancellation(dtype: DTypeLike) -> float:
+    """The cap on the factor by which cancellation inside B may widen `dependence`."""
+    return float(eps(dtype) ** (-1 / 3))
+
+
+def visible_error(dtype: DTypeLike) -> float:
+    """The rounding error, in standard errors, above which a fit in a large batch is refined."""
+    return float(eps(dtype) ** 0.25)
+
+
+def same_value(dtype: DTypeLike) -> float:
+    """The relative difference below which two results of a solve are taken to be equal."""
+    return math.sqrt(eps(dtype))
+
+
+def likelihood_gain(dtype: DTypeLike) -> float:
+    """The squared distance to a maximum, in standard errors, at which a search has converged."""
+    return float(eps(dtype) ** (2 / 3))
+
+
+def likelihood_noise(dtype: DTypeLike, n: int) -> float:
+    """The rounding errors in a log-likelihood of n rows, and in its derivatives."""
+    return 8 * eps(dtype) * n
+
+
+def singular_value_noise(dtype: DTypeLike, k: int) -> float:
+    """The distance, relative to the largest, within which singular values count as equal."""
+    return eps(dtype) * (4 + 2 * math.sqrt(k))
+
+
+def contract(dtype: DTypeLike, n: int, k: int) -> float:
+    """The errors that `diagnose` accepts, per unit of ‖|Q|ᴴ|B||Q|‖."""
+    return eps(dtype) * (16 * (k + 4) + math.sqrt(min(n, 4096)))
+
+
+def singular(dtype: DTypeLike) -> float:
+    """The λ_min / ‖Σ‖, with Σ scaled to a unit diagonal, at which Σ counts as singular."""
+    return 2 * eps(dtype)
+
+
+def eigenpair(dtype: DTypeLike) -> float:
+    """The default relative residual of an eigenpair. Its square bounds the eigenvalue's error."""
+    return math.sqrt(eps(dtype))
+
+
+def search_space(dtype: DTypeLike, k: int) -> float:
+    """The largest trace(G⁻¹) at which a shifted pass makes new directions orthonormal enough."""
+    return max(k + gram_excess(k), float(eps(dtype) ** -0.25))
+
+
+def adjoint_solve(dtype: DTypeLike) -> float:
+    """The relative residual of the linear solves in an eigenvector's derivative."""
+    return eigenpair(dtype) / 64

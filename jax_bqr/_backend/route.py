@@ -1,0 +1,154 @@
+"""Every size at which the backend changes its kernels, and how a test forces a route.
+
+These sizes change the time and the last digits, never the answer.
+"""
+
+import math
+from typing import Any, Literal, NamedTuple, TypeVar
+
+import jax
+
+Choice = TypeVar("Choice")
+
+# `with forced((route, ...))` overrides each choice of that type. It is part of jit's cache key.
+forced: Any = jax.make_user_context(default_value=())
+
+
+def unless_forced(chosen: Choice) -> Choice:
+    return next((route for route in forced.value if type(route) is type(chosen)), chosen)
+
+
+class Limits(NamedTuple):
+    # XLA adds terms one after another. These are the most that a reduction, and a product with
+    # a vector, may take in one piece.
+    reduction: int = 256
+    dot: int = 1024
+    # A product of two blocks sums in pieces itself, unless both are very narrow. The contract
+    # allows wider ones more: this many rows for each column.
+    block_product: int = 4096
+    # The rows from which the work that a scan's stages save repays compiling them.
+    staged_rows: int = 4096
+    # Past this many terms, the CPU compiler makes three kernels of one reduction.
+    unsplit_reduction: int = 32
+    # The entries from which a narrow product, written out as a sum, repays compiling it.
+    written_out_entries: int = 2**15
+    # The most columns to handle one by one, which spares a gradient copies of the block.
+    unrolled_columns: int = 8
+    # The most entries of a mask to embed in the program, where it costs no kernel.
+    constant_entries: int = 2**12
+    # Unfinished members of a batch are gathered in chunks of at least this many entries.
+    gathered_entries: int = 2**16
+    # A chunk of this size, with its temporaries, stays in a core's own cache.
+    cached_bytes: int = 2**17
+    # jaxlib gives a batch with more work than about four times this to its thread pool.
+    inline_work: int = 50_000
+    # OpenBLAS keeps to one thread for a triangle of this many columns, and for the real QR of
+    # this many entries.
+    unthreaded_columns: int = 20
+    unthreaded_entries: int = 2**13
+    # Multiplications beyond which a loop costs more than the spinning threads that it avoids.
+    looped_work: int = 2**25
+
+
+_WIDEST_PLAIN_PRODUCT = 3
+_MOST_TERMS = 16
+_MOST_GATHERED_CHUNKS = 32
+_LONGEST_PADDED_ROW = 32
+_MOST_PADDING = 3
+_MOST_PADDED_PARTS = 4
+
+
+def limits() -> Limits:
+    return unless_forced(Limits())
+
+
+def reduction_piece(n: int) -> int | None:
+    """The length of the pieces in which to add up n terms, or None for one piece."""
+    return None if n <= limits().reduction else limits().reduction
+
+
+def scan_tile(n: int, k: int) -> int | None:
+    """The length of the tiles in which a scan stores k vectors, or None to keep them whole."""
+    return None if n <= limits().dot * max(k / 8, 1) else limits().dot
+
+
+def scan_stages(n: int) -> int:
+    return 3 if n >= limits().staged_rows else 1
+
+
+class Product(NamedTuple):
+    kind: Literal["whole", "terms", "padded tiles", "tiles"]
+    tile: int
+
+
+def inner_product(n: int, narrowest: int, widest: int) -> Product:
+    """How to take XᴴY for blocks of these widths."""
+    sizes = limits()
+    tile = sizes.reduction * max(narrowest, 4) // 8
+    if narrowest <= 1:
+        if not narrowest or n <= sizes.dot:
+            return Product("whole", 0)
+        return Product("terms" if widest <= _MOST_TERMS else "tiles", sizes.dot)
+    if widest <= _WIDEST_PLAIN_PRODUCT:
+        return Product("padded tiles" if n > sizes.reduction else "whole", tile)
+    longest = narrowest * min(sizes.block_product, narrowest * sizes.reduction)
+    return Product("tiles" if n > longest else "whole", tile)
+
+
+def splits_reduction(length: int) -> bool:
+    return length > limits().unsplit_reduction
+
+
+def fuses_maximum(n: int) -> bool:
+    """Whether columns are so short that fewer kernels matter more than faster ones."""
+    return n <= limits().dot
+
+
+def writes_out_product(terms: int, entries: int) -> bool:
+    return terms <= _MOST_TERMS and entries >= limits().written_out_entries
+
+
+def pads_parts(count: int) -> bool:
+    """Each padded part costs as much as the whole."""
+    return count <= _MOST_PADDED_PARTS
+
+
+def unrolls_columns(count: int) -> bool:
+    return 0 < count <= limits().unrolled_columns
+
+
+def embeds_mask(entries: int) -> bool:
+    return entries <= limits().constant_entries
+
+
+def gathered_chunk(members: int, entries: int) -> int | None:
+    """How many unfinished members to take at a time, or None for the whole batch."""
+    count = min(_MOST_GATHERED_CHUNKS, math.ceil(entries / limits().gathered_entries))
+    return math.ceil(members / count) if count > 1 else None
+
+
+def cached_chunk(members: int, nbytes: int, of_blocks: bool) -> int | None:
+    """How many members fit the cache, or None for all. Products of blocks need more."""
+    cache = limits().cached_bytes * (8 if of_blocks else 1)
+    return math.ceil(members * cache / nbytes) if nbytes > 8 * cache else None
+
+
+def inline_chunk(members: int, work: int) -> int | None:
+    """How many matrices LAPACK takes without the thread pool, or None for all."""
+    chunk = max(limits().inline_work // max(work, 1), 1)
+    return None if members * work <= limits().inline_work else chunk
+
+
+def wakes_blas(k: int, is_complex: bool) -> bool:
+    """Whether a loop should stand in for LAPACK on one matrix of k columns."""
+    work = k**3 * (4 if is_complex else 1)
+    return k > limits().unthreaded_columns and work <= limits().looped_work
+
+
+def unthreaded_panel(rows: int, is_complex: bool) -> int:
+    return max(limits().unthreaded_entries // (4 if is_complex else 1) // rows, 1)
+
+
+def pads_sparse_rows(n: int, longest: int, entries: int) -> bool:
+    """Padded rows are unrolled over the longest one, and work on their padding too."""
+    return 0 < longest <= _LONGEST_PADDED_ROW and longest * n <= _MOST_PADDING * entries

@@ -1,1 +1,0 @@
-"""Small dense algebra, tolerances, faults and input checks."""

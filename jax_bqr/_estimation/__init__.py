@@ -1,0 +1,1 @@
+"""Estimating a covariance: the search, degrees of freedom and predicted effects."""

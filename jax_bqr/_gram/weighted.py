@@ -1,0 +1,48 @@
+"""Shortcuts for a short X and a diagonal B, whose cost does not depend on the condition of X."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_bqr._algebra import indexing, tolerances
+from jax_bqr._algebra.arrays import diagonal, sign
+from jax_bqr._algebra.faults import Factors
+from jax_bqr._algebra.rows import LOCAL
+from jax_bqr._backend import lapack, loops
+from jax_bqr._backend.reductions import any_true, largest
+from jax_bqr._gram.schmidt import orthogonalize
+from jax_bqr._operators.operator import Identity, Operator
+
+
+def by_lapack(X: Array, B: Operator) -> Factors:
+    """LAPACK's reflections on √w·X. They would lose light rows beside heavy ones."""
+    weights = B.diagonal(X).real
+    roots = jnp.sqrt(weights)[:, None]
+    Q, R = lapack.qr(roots * X)
+    phases = sign(diagonal(R))
+    light = ~(weights * tolerances.MILD_WEIGHTS > largest(weights))
+    return Factors(Q * phases / roots, phases.conj()[:, None] * R).unless(~any_true(light))
+
+
+def by_gram_schmidt(X: Array, B: Operator) -> Factors:
+    """Its products are with vectors, which XLA runs faster on a batch than LAPACK its own."""
+    weights, position = B.diagonal(X).real, np.arange(X.shape[1], dtype=np.int32)
+    # Rows of weight zero are carried along at a size that no sum notices.
+    faint, heaviest = tolerances.eps(X.dtype) ** 2, weights.max()
+    roots = jnp.where(weights == 0, faint * jnp.sqrt(heaviest), jnp.sqrt(weights))
+
+    def step(A: Array, i: Array) -> tuple[Array, Any]:
+        new = orthogonalize(indexing.vector(A, i), A, position < i, Identity())
+        norm = jnp.sqrt(new.square)
+        r = jnp.where(position == i, norm, new.along)
+        return indexing.with_vector(A, i, new.x / norm), (r, new.settled)
+
+    Q, (R, settled) = loops.scan(step, roots * X.T, position)
+    on_masked_rows = jnp.abs(Q @ jnp.where(weights == 0, LOCAL.scrambled(X, 1)[:, 0], 0))
+    trusted = settled & (on_masked_rows <= faint * tolerances.masked_entry(X.dtype))
+    stiff = (weights != 0) & (weights < tolerances.eps(X.dtype) * heaviest)
+    return Factors((Q / roots).T, R.T).unless(
+        trusted.all() & (stiff.astype(roots.dtype).max() == 0)
+    )

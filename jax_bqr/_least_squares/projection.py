@@ -1,0 +1,44 @@
+"""The triangle from a factorization of A alone, on which any number of b are then projected."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_bqr._algebra.arrays import on_diagonal
+from jax_bqr._algebra.rows import LOCAL
+from jax_bqr._backend import lapack, route
+from jax_bqr._backend.batching import in_cache_sized_chunks
+from jax_bqr._backend.products import inner_with_shared
+from jax_bqr._least_squares.problem import Design
+from jax_bqr._least_squares.sweep import sweep
+from jax_bqr._least_squares.triangle import Triangle
+from jax_bqr._operators.operator import Identity
+from jax_bqr._qr.algorithms import unpivoted_qr
+from jax_bqr._qr.methods import Auto
+
+
+def sweep_then_project(b: Array, design: Design) -> Triangle:
+    """The sweep's k steps on b are one product with Q(I + L)⁻ᴴ, where L is below QᴴQ's diagonal."""
+    triangle, Q = sweep(design.whitened(design.A), design.A.shape[1])
+    overlaps = LOCAL.overlaps(Q, Q)
+    dual = Q.T @ lapack.inverse(jnp.where(on_diagonal(overlaps), 1, overlaps))
+    plain = design._replace(B=Identity())
+    return Triangle(triangle.R, *_project(design.whitened(b), Q.T, dual, plain))
+
+
+def qr_then_project(b: Array, design: Design) -> Triangle:
+    Q, R = unpivoted_qr(design.on_kept_rows(design.A), design.B, None, Auto(), True)
+    return Triangle(R, *_project(design.on_kept_rows(b), Q, design.B(Q), design))
+
+
+def _project(b: Array, Q: Array, dual: Array, design: Design) -> tuple[Array, Array]:
+    if design.B.is_diagonal and route.reduction_piece(len(b)):
+        # A sum in pieces stores its terms, and for a whole batch those need fresh pages.
+        return in_cache_sized_chunks(_along_and_rest, b, Q, dual, design, of_blocks=True)
+    return _along_and_rest(b, Q, dual, design)
+
+
+def _along_and_rest(b: Array, Q: Array, dual: Array, design: Design) -> tuple[Array, Array]:
+    """With b on the left, a batch needs no transposing."""
+    along = inner_with_shared(b, dual).conj()
+    rest = (b.T - along @ Q.T).T
+    return along.T, jnp.sqrt(design.squares(rest, design.B(rest)))

@@ -1,0 +1,80 @@
+"""The basic solution of min ‖Ax − b‖_B: a triangle, its rank, and refinement."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_bqr._algebra.arrays import abs2
+from jax_bqr._backend import sharding
+from jax_bqr._backend.batching import Batch, by_batch, in_cache_sized_chunks, replace_where
+from jax_bqr._least_squares import route
+from jax_bqr._least_squares.problem import BasicSolution, Design
+from jax_bqr._least_squares.projection import qr_then_project, sweep_then_project
+from jax_bqr._least_squares.refinement import Refined, refine
+from jax_bqr._least_squares.route import Factoring, Route
+from jax_bqr._least_squares.sweep import sweep, unrolled_sweep
+from jax_bqr._least_squares.triangle import Triangle, is_final
+from jax_bqr._operators.program import compiled
+from jax_bqr._qr.rank import Noise, column_noise
+
+_DEPENDS_ON_B = BasicSolution(True, True, False, False, False, False)  # type: ignore[arg-type]
+
+
+def _sweep_both(b: Array, design: Design) -> Triangle:
+    both = design.whitened(sharding.concatenate([design.A.T, b.T]).T)
+    return sweep(both, design.A.shape[1]).triangle
+
+
+_TRIANGLES: dict[Factoring, Callable[[Array, Design], Triangle]] = {
+    Factoring.SWEEP: _sweep_both,
+    Factoring.UNROLLED_SWEEP: unrolled_sweep,
+    Factoring.SWEEP_THEN_PROJECT: sweep_then_project,
+    Factoring.QR_THEN_PROJECT: qr_then_project,
+}
+
+
+@compiled(differentiable=False)
+def basic_values(b: Array, design: Design) -> BasicSolution:
+    # Inside shard_map, every route must give its results the same type.
+    design = design._replace(A=sharding.vary_with(design.A, design, b))
+    A, B, b = design.A, design.B, sharding.vary_with(b, design)
+    problem = route.Problem(*A.shape, b.shape[1], B.is_diagonal and B.rows.are_local(A))
+
+    def solver(batch: Batch) -> Callable[..., BasicSolution]:
+        return functools.partial(_solve, route.choose(problem, batch))
+
+    return by_batch(solver, b, design, varying=_DEPENDS_ON_B)
+
+
+@compiled(0, differentiable=False)
+def _solve(chosen: Route, b: Array, design: Design) -> BasicSolution:
+    make = _TRIANGLES[chosen.factoring]
+    if chosen.screened and chosen.factoring in (Factoring.SWEEP, Factoring.UNROLLED_SWEEP):
+        solution, final = in_cache_sized_chunks(functools.partial(_unpivoted, make), b, design)
+        return replace_where(~final, functools.partial(_solve, route.SINGLE), solution, b, design)
+
+    triangle = make(b, design)
+    noise = _noise(design, triangle.column_norms())
+    solution = triangle.at_any_rank(noise)
+    arguments = b, design, solution.x, solution.Z
+    if chosen.screened:
+        first = Refined(solution.x, solution.residual_norms)
+        refined = replace_where(~is_final(solution, noise, len(b)), refine, first, *arguments)
+    else:
+        refined = refine(*arguments)
+    return solution._replace(x=refined.x, residual_norms=refined.residual_norms)
+
+
+def _unpivoted(
+    make: Callable[[Array, Design], Triangle], b: Array, design: Design
+) -> tuple[BasicSolution, Array]:
+    triangle = make(b, design)
+    solution, norms = triangle.at_full_rank(), jnp.sqrt(abs2(triangle.R).sum(axis=0))
+    return solution, is_final(solution, _noise(design, norms), len(b)) & (norms > 0).all()
+
+
+def _noise(design: Design, norms: Array) -> Noise:
+    noise = column_noise(design.on_kept_rows(design.A), design.B, norms, design.row_sizes)
+    return noise if design.rcond is None else noise._replace(tolerance=design.rcond)

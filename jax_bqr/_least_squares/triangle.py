@@ -1,0 +1,49 @@
+"""The small triangle of [A b], which every route yields, and the solution read from it."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import abs2, column_norms, diagonal, identity_like
+from jax_bqr._algebra.triangular import upper_inverse
+from jax_bqr._least_squares.elimination import eliminate
+from jax_bqr._least_squares.problem import BasicSolution
+from jax_bqr._qr.rank import Noise
+
+
+class Triangle(NamedTuple):
+    """[A b] = Q[R along] + [0 rest], where Q is B-orthonormal and B-orthogonal to the rest."""
+
+    R: Array  # (k, k), or wide
+    along: Array  # (k, r)
+    rest: Array  # (r,): B norms
+
+    def at_full_rank(self) -> BasicSolution:
+        """By back substitution. JAX can differentiate this."""
+        Z = upper_inverse(self.R)
+        x, volume = (Z[:, :, None] * self.along).sum(axis=1), jnp.log(diagonal(self.R).real).sum()
+        return BasicSolution(x, self.rest, Z, jnp.zeros_like(Z), jnp.zeros(len(Z), bool), volume)
+
+    def at_any_rank(self, noise: Noise) -> BasicSolution:
+        """By pivoting on R alone, which the right-hand sides of a batch can then share."""
+        identity = identity_like(self.R[:, : len(self.R)])
+        small, unexplained = eliminate(self.R, identity, noise.tolerance, noise.scales)
+        norms = jnp.sqrt(self.rest**2 + abs2(unexplained @ self.along).sum(axis=0))
+        return small._replace(x=small.x @ self.along, residual_norms=norms)
+
+    def column_norms(self) -> Array:
+        return column_norms(self.R)
+
+
+def is_final(solution: BasicSolution, noise: Noise, n: int) -> Any:
+    """Whether neither pivoting nor refinement could change what a user sees of it."""
+    x, norms = solution.x, solution.residual_norms
+    condition = jnp.sqrt(abs2(noise.scales[:, None] * solution.Z).sum())
+    terms = tolerances.SUM_ERROR * noise.widening * (noise.scales @ jnp.abs(x))
+    error = tolerances.eps(x.dtype) * (terms + condition * norms) * math.sqrt(n)
+    in_range = (norms > math.sqrt(tolerances.smallest_square(x.dtype, n))) & (norms < jnp.inf)
+    invisible = in_range & (error <= tolerances.visible_error(x.dtype) * norms)
+    return invisible.all() & (2 * condition * noise.tolerance < 1)

@@ -1,0 +1,71 @@
+"""No Q leaves the default unmeasured: a miss goes to the paper's scan, and a second is a fault."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import on_diagonal, probe_weights
+from jax_bqr._algebra.faults import Factors, Fault
+from jax_bqr._backend.batching import replace_where
+from jax_bqr._backend.loops import update_if
+from jax_bqr._backend.reductions import all_finite, largest, squares
+from jax_bqr._householder.basis import Basis
+from jax_bqr._operators.operator import Operator
+
+
+def measured(
+    attempt: Factors, scan: Callable[..., Factors], B: Operator, V: Array | None, *args: Any
+) -> Factors:
+    """`attempt` if it meets the contract, and else `scan(B, V, *args)`. V is an earlier basis."""
+    attempt = probed(attempt, B, V=V)
+    return replace_where(~attempt.ok, scan, attempt, B, V, *args)
+
+
+def probed(
+    attempt: Factors, B: Operator, live: Array | None = None, V: Array | None = None
+) -> Factors:
+    """Measure (QᴴBQ − I)c, for one c whose entries are of order one, with a fresh product.
+
+    That is about the Frobenius norm of the loss, and it is held to far less than the contract.
+    """
+    Q, rows = attempt.Q, B.rows
+    k = Q.shape[1]
+    c = probe_weights(k, Q.dtype) * (1 if live is None else live)
+    q, allowed = Q @ c, tolerances.shortcut(Q.dtype, k) * B.coarseness(Q.dtype)
+    Bq = B(q)
+    loss = squares(rows.vector_inner(Q, Bq) - c)
+    if V is not None:
+        loss += squares(rows.vector_inner(V, Bq))
+
+    def with_cancellation(allowed: Array) -> Array:
+        # Random signs stop the terms of qᴴBq from cancelling, which shows how large they are.
+        signed = rows.scrambled(Q, 1, stream=7)[:, 0] * q
+        size = jnp.abs(rows.quick_inner(signed, B(signed))) / k
+        return jnp.minimum(allowed * jnp.maximum(size, 1), tolerances.NO_ACCURACY)
+
+    if not B.is_diagonal:
+        allowed = update_if(loss > allowed**2, with_cancellation, jnp.asarray(allowed, loss.dtype))
+    return attempt.unless((loss <= allowed**2) & all_finite(attempt.R) & ~B.has_invalid_weights(Q))
+
+
+def verified(result: Factors, B: Operator, basis: Basis, V: Array | None = None) -> Factors:
+    """A scan's result, with a fault if all of QᴴBQ shows that it misses the contract."""
+    Q, BQ = result.Q, B(result.Q)
+    gram = B.rows.inner(BQ, Q)
+    loss = squares(gram - (on_diagonal(gram) & basis.live))
+    if V is not None:
+        loss += squares(B.rows.inner(BQ, V))
+    bound = contract_bound(Q, B, basis.row_scales)
+    return result.unless(loss <= bound**2, Fault.ILL_CONDITIONED)
+
+
+def contract_bound(Q: Array, B: Operator, row_scales: Array) -> Any:
+    """B's row sizes stand in for the entries of |Q|ᴴ|B||Q| that a matvec does not show."""
+    k = Q.shape[1]
+    unit = tolerances.contract(Q.dtype, B.rows.count(Q), k) * B.coarseness(Q.dtype)
+    magnitudes = row_scales[:, None] * jnp.abs(Q)
+    size = largest(B.rows.quick_inner(magnitudes, magnitudes.sum(axis=1)))
+    return jnp.minimum(unit * jnp.maximum(size, 1), tolerances.NO_ACCURACY)

@@ -1,0 +1,1 @@
+"""Regression on top of least squares: fits, tests, robust errors and summaries."""

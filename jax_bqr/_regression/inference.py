@@ -1,0 +1,123 @@
+"""Estimates, standard errors and tests for linear combinations of one fit's coefficients."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import (
+    abs2,
+    adjoint,
+    column_norms,
+    diagonal,
+    nan_unless,
+    nonzero,
+    on_diagonal,
+    safe_sqrt,
+)
+from jax_bqr._algebra.triangular import cholesky, upper_inverse
+from jax_bqr._least_squares.derivative import solve
+from jax_bqr._least_squares.origin import Origin
+from jax_bqr._least_squares.problem import Design
+from jax_bqr._operators.operator import Identity
+from jax_bqr._regression.distributions import f_tail
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class HypothesisTest:
+    """The result of `GLSResult.test`.
+
+    Attributes:
+        estimate: C·coef.
+        stderr: Its standard errors.
+        statistic: t for one restriction given as a vector, and F for a matrix of them.
+        pvalue: Two-sided for t.
+    """
+
+    estimate: Array
+    stderr: Array
+    statistic: Array
+    pvalue: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Prediction:
+    """The result of `GLSResult.predict`: X_new·coef, and its standard errors."""
+
+    mean: Array
+    stderr: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sampling:
+    """A solution x about `origin`, with covariance factor·core·factorᴴ.
+
+    Forming that product would square the condition of X. A `core` of None is the identity.
+    """
+
+    x: Array
+    factor: Array
+    core: Array | None
+    null: Array
+    origin: Origin | None
+    estimable: Array
+    df: Array  # infinite if the scale is known
+    cov_type: str = dataclasses.field(metadata={"static": True})
+
+
+class Combinations(NamedTuple):
+    """The rows of C, for coefficients about the origin, and what the origin adds to C·x."""
+
+    rows: Array
+    constant: Array
+
+
+def deviations(loadings: Array, core: Array | None) -> Array:
+    """The square roots of the diagonal of loadings·core·loadingsᴴ."""
+    norms = column_norms(loadings.T)
+    if core is None:
+        return norms
+    unit = loadings / nonzero(norms)[:, None]
+    return norms * safe_sqrt(jnp.abs((unit @ core * unit.conj()).sum(axis=1)))
+
+
+def predict(sampling: Sampling, C: Combinations) -> Prediction:
+    """NaN for a row that the null space of X moves."""
+    estimable = _cancels(C.rows, sampling.null).all(axis=1)
+    stderr = deviations(C.rows @ sampling.factor, sampling.core)
+    return Prediction(*nan_unless(estimable, (C.rows @ sampling.x + C.constant, stderr)))
+
+
+def t_test(sampling: Sampling, C: Combinations, value: Array, df: Array) -> HypothesisTest:
+    one = jax.tree.map(lambda x: x[0], predict(sampling, C))
+    statistic = (one.mean - value) / one.stderr
+    return HypothesisTest(one.mean, one.stderr, statistic, f_tail(statistic**2, 1, df))
+
+
+def f_test(sampling: Sampling, C: Combinations, value: Array, df: Array) -> HypothesisTest:
+    """Redundant restrictions count once. Contradictory ones give NaN."""
+    each = predict(sampling, C)
+    A = adjoint(C.rows @ sampling.factor)
+    basis = solve(A[:, :1], Design(A, Identity(), None))
+    standardized = adjoint(basis.Z) @ (each.mean - value)
+    valid = _cancels(jnp.broadcast_to(value, each.mean.shape)[None], basis.null).all()
+    if sampling.core is not None:
+        U = A @ basis.Z
+        variance = adjoint(U) @ sampling.core @ U
+        R = cholesky(variance + (on_diagonal(variance) & basis.dependent))
+        valid &= (abs2(diagonal(R)) > tolerances.same_value(R.dtype) * diagonal(variance)).all()
+        standardized = adjoint(upper_inverse(R)) @ standardized
+    restrictions = (~basis.dependent).sum()
+    statistic = nan_unless(valid, abs2(standardized).sum() / restrictions)
+    return HypothesisTest(each.mean, each.stderr, statistic, f_tail(statistic, restrictions, df))
+
+
+def _cancels(A: Array, N: Array) -> Array:
+    """Where AN is zero but for rounding errors."""
+    return jnp.abs(A @ N) <= tolerances.same_value(N.dtype) * (jnp.abs(A) @ jnp.abs(N))

@@ -1,0 +1,104 @@
+"""One generalized least-squares fit, with its checks already made."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_bqr._algebra.arrays import adjoint, nan_unless, nonzero
+from jax_bqr._backend import sharding
+from jax_bqr._covariances.covariance import on_kept
+from jax_bqr._covariances.noise import Noise
+from jax_bqr._least_squares.derivative import solve
+from jax_bqr._least_squares.minimum_norm import of_minimum_norm
+from jax_bqr._least_squares.origin import Origin, from_origin
+from jax_bqr._least_squares.problem import Design
+from jax_bqr._regression.inference import Sampling, deviations
+from jax_bqr._regression.result import GLSResult, Names
+from jax_bqr._regression.sandwich import Estimator, sandwich
+
+
+class Observations(NamedTuple):
+    X: Array
+    y: Array
+    mask: Array | None
+    origin: Origin | None
+
+    @property
+    def batch_shapes(self) -> list[tuple[int, ...]]:
+        origin = () if self.origin is None else self.origin.batch_shape
+        return [self.X.shape[:-2], self.y.shape[:-1], row_batch(self.mask), origin]
+
+    @property
+    def keep(self) -> Any:
+        return np.ones(len(self.y), bool) if self.mask is None else self.mask
+
+    def astype(self, dtype: Any) -> "Observations":
+        return self._replace(X=self.X.astype(dtype), y=self.y.astype(dtype))
+
+
+def row_batch(rows: Array | None) -> tuple[int, ...]:
+    return () if rows is None else rows.shape[:-1]
+
+
+def regress(
+    data: Observations,
+    noise: Noise,
+    scale: Array | None = None,
+    estimator: Estimator | None = None,
+    clusters: Array | None = None,
+) -> GLSResult:
+    X, y, real = data.X, data.y, data.y.real.dtype
+    estimator = estimator or Estimator()
+    basic = solve(noise.whiten(y[:, None]), Design(noise.whiten(X), noise.B, None))
+    given = from_origin(basic, data.origin)
+    shortest, (norm,) = of_minimum_norm(given), basic.residual_norms
+    rows, rank = noise.keep.sum(dtype=np.int32), (~basic.dependent).sum(dtype=np.int32)
+    df_resid, valid = rows - rank, noise.valid
+    X = on_kept(noise.keep, X)
+    residuals = on_kept(noise.keep, y) - X @ basic.x[:, 0]
+
+    # An exact fit with no rows to spare has no scale. Keeping that NaN out of the arithmetic
+    # keeps it out of the gradient of coef.
+    counts = sharding.stack([rows, df_resid]).astype(real)
+    if scale is None:
+        has_scale, counts = df_resid > 0, jnp.maximum(counts, 1)
+        deviation, df = norm / jnp.sqrt(counts[1]), df_resid.astype(real)
+        log_norm = jnp.where(norm == 0, -jnp.inf, jnp.log(nonzero(norm)))
+        deviances = counts * (1 + 2 * log_norm - jnp.log(counts))
+    else:
+        has_scale = (scale > 0) & (scale < jnp.inf) & ~jnp.isnan(norm)
+        deviation, df = jnp.sqrt(scale), jnp.array(jnp.inf, real)
+        deviances = counts * jnp.log(scale) + (norm / deviation) ** 2
+    parts = 2 if jnp.iscomplexobj(X) else 1  # a complex observation is two real ones
+    logliks = -parts / 2 * (deviances + counts * math.log(2 * math.pi / parts) + noise.logdet)
+
+    core = None
+    if estimator.cov_type != "nonrobust":
+        core, df = sandwich(
+            estimator, X @ basic.Z, residuals / nonzero(deviation), noise, clusters, rank
+        )
+    F = deviation * shortest.Z
+
+    def if_scaled(value: Array) -> Array:
+        return nan_unless(valid, jnp.where(has_scale, value, jnp.nan))
+
+    fit = GLSResult(
+        coef=nan_unless(valid, shortest.x[:, 0]),
+        stderr=if_scaled(deviation * deviations(shortest.Z, core)),
+        cov=if_scaled((F if core is None else F @ core) @ adjoint(F)),
+        residuals=nan_unless(valid, residuals),
+        scale=if_scaled(deviation**2 if scale is None else scale),
+        rank=rank,
+        df_resid=df_resid,
+        loglik=if_scaled(logliks[0]),
+        reml_loglik=if_scaled(logliks[1] - parts * basic.log_volume),
+        names=Names(),
+    )
+    x, factor = nan_unless(valid, basic.x[:, 0]), if_scaled(deviation * basic.Z)
+    estimable, df = (given.null == 0).all(axis=1), jnp.asarray(df, real)
+    return fit._with_extra(
+        Sampling(x, factor, core, basic.null, data.origin, estimable, df, str(estimator))
+    )

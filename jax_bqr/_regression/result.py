@@ -1,0 +1,203 @@
+"""The result of `gls`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jax_bqr._algebra.arrays import nan_unless, nonzero
+from jax_bqr._backend.batching import over_leading_axes
+from jax_bqr._backend.precision import full_precision
+from jax_bqr._inputs import host
+from jax_bqr._inputs.checks import Data, as_array, as_scalar
+from jax_bqr._inputs.results import WithExtra
+from jax_bqr._least_squares.origin import about_origin
+from jax_bqr._operators.program import compiled
+from jax_bqr._regression import inference
+from jax_bqr._regression.distributions import f_tail, t_critical
+from jax_bqr._regression.inference import Combinations, HypothesisTest, Prediction, Sampling
+from jax_bqr._regression.summary import Table as Table  # named in stored pickles
+from jax_bqr._regression.summary import summarize
+
+
+@jax.tree_util.register_static
+class Names(tuple[str, ...]):
+    """Column names, which pass through JAX's transforms untouched."""
+
+
+class _Fields(NamedTuple):
+    coef: Array
+    stderr: Array
+    cov: Array
+    residuals: Array
+    scale: Array
+    rank: Array
+    df_resid: Array
+    loglik: Array
+    reml_loglik: Array
+    names: Names
+
+
+class GLSResult(WithExtra, _Fields):  # type: ignore[misc]
+    """A fit of y = X·coef + e, with cov(e) = scale · Σ. A batch adds leading axes.
+
+    Tests use Student's t with `df_resid` degrees of freedom, or with clusters one fewer than
+    there are of those. With a known scale they are normal.
+
+    Attributes:
+        coef: Shape (k,). The minimum-norm coefficients if X is rank deficient.
+        stderr: Shape (k,). The square roots of the diagonal of `cov`.
+        cov: Shape (k, k). scale · (XᴴΣ⁻¹X)⁺, or the robust estimate that `cov_type` names.
+        residuals: Shape (n,). y − X·coef, and zero on dropped rows.
+        scale: eᴴΣ⁻¹e / df_resid, unless it was given.
+        rank: The rank of X on the kept rows.
+        df_resid: The number of kept rows, less the rank.
+        loglik: The Gaussian log-likelihood, maximised over coef and any unknown scale.
+        reml_loglik: The restricted log-likelihood, as R's nlme defines it.
+        names: The column names, if X was a data frame.
+    """
+
+    _extra = "_stored_sampling"
+    _stored_sampling: Sampling | None = None
+
+    def _replace(self, **fields: Any) -> Self:
+        changed = super()._replace(**fields)
+        return (
+            changed._with_extra(None)
+            if fields.keys() & {"coef", "stderr", "cov", "df_resid"}
+            else changed
+        )
+
+    @property
+    @full_precision
+    def _sampling(self) -> Sampling:
+        """A result made of its fields alone does not know its null space, so assumes the worst."""
+        if self._stored_sampling is not None:
+            return self._stored_sampling
+        k, sizes = self.coef.shape[-1], nonzero(self.stderr)[..., None]
+        identity, full = np.eye(k, dtype=self.cov.dtype), jnp.asarray(self.rank == k)[..., None]
+        null, estimable = ~full[..., None] * identity, jnp.broadcast_to(full, self.coef.shape)
+        df, core = jnp.asarray(self.df_resid, sizes.dtype), self.cov / sizes / sizes.mT
+        return Sampling(self.coef, sizes * identity, core, null, None, estimable, df, "nonrobust")
+
+    @property
+    def estimable(self) -> Array:
+        """Shape (k,). False where a column is aliased with others, so that its tests are NaN."""
+        return self._sampling.estimable
+
+    @property
+    @full_precision
+    def tvalues(self) -> Array:
+        """Shape (k,). coef / stderr."""
+        return nan_unless(self.estimable, self._real_coef() / self.stderr)
+
+    @property
+    @full_precision
+    def pvalues(self) -> Array:
+        """Shape (k,). Two-sided, for each coefficient being zero."""
+        tails: Array = f_tail(self.tvalues**2, 1, jnp.asarray(self._sampling.df)[..., None])
+        return tails
+
+    @full_precision
+    def conf_int(self, level: ArrayLike = 0.95, *, df: Data | None = None) -> Array:
+        """Shape (k, 2): each coefficient's lower and upper limit. `df` is as in `test`."""
+        if isinstance(level, int | float | np.number) and not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}.")
+        coef = self._real_coef()
+        tails = as_scalar(
+            1 - level if isinstance(level, float) else 1 - as_array(level, "level"), "level"
+        )
+        margin = t_critical(tails.astype(coef.dtype), self._df(df))[..., None] * self.stderr
+        margin = nan_unless(self.estimable, margin)
+        return jnp.stack([coef - margin, coef + margin], axis=-1)
+
+    @full_precision
+    def test(self, C: Data, value: Data = 0, *, df: Data | None = None) -> HypothesisTest:
+        """Test C·coef = value. What is not estimable gives NaN.
+
+        Args:
+            C: Shape (k,) for a t test, or (q, k) for an F test of all its rows at once.
+            value: A scalar, or shape (q,).
+            df: The degrees of freedom, in place of the fit's; one number, or one for each fit.
+        """
+        coef, (combinations, is_vector) = self._real_coef(), self._combinations(C, "C")
+        target, count = as_array(value, "value"), combinations.rows.shape[-2]
+        if np.ndim(C) > 2 or not count or target.shape not in ((), (count,)):
+            raise ValueError(
+                f"C must have shape (k,) or (q, k), and value () or (q,); got {np.shape(C)} and "
+                f"{target.shape}. Use jax.vmap for a batch of hypotheses."
+            )
+        if jnp.iscomplexobj(combinations.rows) or jnp.iscomplexobj(target):
+            raise TypeError("C and value must be real.")
+        target = (target.reshape(()) if is_vector else target).astype(coef.dtype)
+        run = inference.t_test if is_vector else inference.f_test
+        result: HypothesisTest = _for_each_fit(
+            run, self._sampling, combinations, (target,), (self._df(df),)
+        )
+        return result
+
+    @full_precision
+    def predict(self, X_new: Data) -> Prediction:
+        """The mean response at X_new, (k,) or (..., m, k), and the standard error of that mean."""
+        combinations, is_vector = self._combinations(X_new, "X_new")
+        result: Prediction = _for_each_fit(inference.predict, self._sampling, combinations, (), ())
+        return Prediction(result.mean[..., 0], result.stderr[..., 0]) if is_vector else result
+
+    def summary(self, *, names: Sequence[str] | None = None, level: float = 0.95) -> str:
+        """The coefficient table of one real fit, with tests and `level` confidence intervals."""
+        return summarize(self, names, level)
+
+    def _real_coef(self) -> Array:
+        if jnp.iscomplexobj(self.coef):
+            raise TypeError("Tests need a real fit. Fit the real and imaginary parts as real rows.")
+        return self.coef
+
+    def _df(self, df: Data | None) -> Array:
+        if isinstance(df, int | float) and not df > 0:
+            raise ValueError(f"df must be positive, or np.inf for a normal test; got {df}.")
+        array, batch = as_array(self._sampling.df if df is None else df, "df"), self.coef.shape[:-1]
+        if array.shape not in ((), batch):
+            raise ValueError(
+                f"df must be one number, or one for each fit, {batch}; got shape {array.shape}."
+            )
+        return array.astype(self.stderr.dtype)
+
+    def _combinations(self, C: Any, name: str) -> tuple[Combinations, bool]:
+        if host.is_pandas(C) and self.names and type(C.keys()).__name__ != "RangeIndex":
+            labels = tuple(map(str, C.keys()))
+            if labels != self.names:
+                raise ValueError(
+                    f"{name} must have the index or columns {list(self.names)}, in that order; "
+                    f"got {list(labels)}."
+                )
+        array, k = as_array(C, name), self.coef.shape[-1]
+        if array.shape[-1:] != (k,):
+            raise ValueError(
+                f"{name} must have {k} columns, one for each coefficient; got shape {array.shape}."
+            )
+        rows, constant = about_origin(C, array, self._sampling.origin, name)
+        dtype = (
+            self.coef.dtype
+            if not jnp.iscomplexobj(rows)
+            else jnp.promote_types(self.coef.dtype, np.complex64)
+        )
+        return Combinations(rows.astype(dtype), constant.astype(dtype)), array.ndim == 1
+
+
+@compiled(0)
+def _for_each_fit(
+    function: Callable[..., Any],
+    sampling: Sampling,
+    C: Combinations,
+    shared: tuple[Array, ...],
+    own: tuple[Array, ...],
+) -> Any:
+    def single(sampling: Sampling, C: Combinations, *own: Array) -> Any:
+        return function(sampling, C, *shared, *own)
+
+    shapes = [sampling.x.shape[:-1], C.rows.shape[:-2], *(array.shape for array in own)]
+    return over_leading_axes(single, shapes, sampling, C, *own)
