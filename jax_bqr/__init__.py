@@ -1,11 +1,18 @@
 """Householder QR in a B inner product, for JAX."""
 
+from jax_bqr._covariances.arma import ARMA
 from jax_bqr._covariances.autoregressive import AR1
-from jax_bqr._covariances.low_rank import CompoundSymmetry, DiagonalPlusLowRank, RandomIntercept
+from jax_bqr._covariances.compound_symmetry import CompoundSymmetry
+from jax_bqr._covariances.kinship import Kinship
+from jax_bqr._covariances.low_rank import DiagonalPlusLowRank
 from jax_bqr._covariances.random_effects import RandomEffects
+from jax_bqr._covariances.random_intercept import RandomIntercept
+from jax_bqr._covariances.variance_components import VarianceComponents
+from jax_bqr._eigen.eigsh import EigshResult, eigsh
 from jax_bqr._eigen.krylov import KrylovResult, arnoldi, lanczos
 from jax_bqr._eigen.lobpcg import LobpcgResult, lobpcg
-from jax_bqr._estimation.covariance_fit import CovarianceFit, fit_covariance
+from jax_bqr._estimation.covariance_fit import fit_covariance
+from jax_bqr._estimation.result import CovarianceFit
 from jax_bqr._least_squares.lstsq import LstsqResult, lstsq
 from jax_bqr._operators.forms import BlockMatvec
 from jax_bqr._qr.api import initial_basis, qr
@@ -19,22 +26,26 @@ from jax_bqr._qr.trees import tree_qr
 from jax_bqr._regression.gls import gls
 from jax_bqr._regression.inference import HypothesisTest, Prediction
 from jax_bqr._regression.result import GLSResult
+from jax_bqr._regression.screen import ScreenResult, screen
 from jax_bqr._stored import adopt as _adopt
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AR1",
+    "ARMA",
     "BlockMatvec",
     "Blocked",
     "CompoundSymmetry",
     "CovarianceFit",
     "Diagnosis",
     "DiagonalPlusLowRank",
+    "EigshResult",
     "ExtendResult",
     "GLSResult",
     "GrowingQR",
     "HypothesisTest",
+    "Kinship",
     "KrylovResult",
     "LeftLooking",
     "LobpcgResult",
@@ -46,8 +57,11 @@ __all__ = [
     "RandomIntercept",
     "RightLooking",
     "SVDResult",
+    "ScreenResult",
+    "VarianceComponents",
     "arnoldi",
     "diagnose",
+    "eigsh",
     "extend",
     "fit_covariance",
     "gls",
@@ -56,6 +70,7 @@ __all__ = [
     "lobpcg",
     "lstsq",
     "qr",
+    "screen",
     "svd",
     "tree_qr",
 ]

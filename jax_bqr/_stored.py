@@ -9,11 +9,11 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
-# Modules named in stored pickles, and those that hold their classes.
+# Modules named in stored pickles, and those that hold their classes: "" for the package itself.
 _MOVED = {
-    "_householder.growing": "_qr.growing",
-    "_operators.autoregressive": "_covariances.autoregressive",
-    "_operators.low_rank": "_covariances.low_rank",
+    "_householder.growing": "",
+    "_operators.autoregressive": "",
+    "_operators.low_rank": "",
     "_least_squares.fit": "_regression.result",
     "_least_squares.inference": "_regression.inference",
     "_least_squares.summary": "_regression.summary",
@@ -26,4 +26,4 @@ def adopt(public: Iterable[Any]) -> None:
         if isinstance(value, type):
             value.__module__ = "jax_bqr"
     for old, new in _MOVED.items():
-        sys.modules[f"jax_bqr.{old}"] = importlib.import_module(f"jax_bqr.{new}")
+        sys.modules[f"jax_bqr.{old}"] = importlib.import_module(f"jax_bqr.{new}".rstrip("."))

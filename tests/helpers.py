@@ -11,9 +11,26 @@ import numpy as np
 import pytest
 
 import jax_bqr as bqr
+from jax_bqr._backend.route import Limits
 
 ROOT = Path(__file__).parent.parent
 METHODS = ["auto", "right", "left", "blocked"]
+# Forced, these give a small problem the tiles, stages, loops and chunks of a large one.
+AS_IF_LARGE = Limits(
+    reduction=20,
+    dot=14,
+    block_product=4,
+    staged_rows=1,
+    unsplit_reduction=4,
+    written_out_entries=1,
+    unrolled_columns=0,
+    constant_entries=0,
+    gathered_entries=4000,
+    cached_bytes=8000,
+    inline_work=4000,
+    unthreaded_columns=2,
+    unthreaded_entries=140,
+)
 
 
 def public_data(name):
@@ -197,3 +214,10 @@ def assert_same_fit(fit, coef, stderr):
     """To what float32 can hold of a coefficient, or else a small part of its standard error."""
     np.testing.assert_allclose(fit.stderr, stderr, rtol=1e-3, equal_nan=False)
     assert (abs(np.asarray(fit.coef) - coef) <= stderr / 50 + 3e-7 * abs(coef)).all(), fit.coef
+
+
+def dense_reml(sigma, X, y):
+    L = np.linalg.cholesky(sigma)
+    pivots = abs(np.linalg.qr(np.linalg.solve(L, np.c_[X, y]), mode="r").diagonal())
+    df = len(y) - X.shape[1]
+    return -df * np.log(pivots[-1]) - np.log(pivots[:-1]).sum() - np.log(L.diagonal()).sum()

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import (
+    AS_IF_LARGE,
     METHODS,
     assert_close,
     assert_contract,
@@ -15,6 +16,8 @@ from helpers import (
 )
 
 import jax_bqr as bqr
+from jax_bqr._backend.route import Limits, forced
+from jax_bqr._qr.route import Route
 
 N, K = 16, 3
 
@@ -67,29 +70,29 @@ def test_bad_members_leave_the_others_alone(rng, method):
         assert abs(found[2]).max() < 1e3
 
 
-def test_large_nested_batch_with_every_route(rng):
-    """Large enough that the hard members are picked out and redone in several chunks."""
-    n, k = 256, 8
-    X, weights = normal(rng, (2, 80, n, k)), rng.uniform(1, 2, (2, 80, n))
-    X[0, ::2] = conditioned(rng, n, k, 1e16)
-    X[1, 5] = np.eye(n)[:, np.arange(k) % 2]
-    X[1, 6, :, 3] *= 1e-170
-    X[:, 79, :, 2] = 0
-    Q, R = jax.vmap(jax.vmap(bqr.qr))(X, weights)
-    for index in np.ndindex(2, 80):
+def test_nested_batch_whose_hard_members_are_gathered(rng):
+    X, weights = normal(rng, (2, 40, 64, 4)), rng.uniform(1, 2, (2, 40, 64))
+    X[0, ::2] = conditioned(rng, 64, 4, 1e16)
+    X[1, 5] = np.eye(64)[:, np.arange(4) % 2]
+    X[1, ::3, :, 3] *= 1e-170
+    X[:, 39, :, 2] = 0
+    with forced((AS_IF_LARGE, Route.PASSES)):
+        Q, R = map(np.asarray, jax.vmap(jax.vmap(bqr.qr))(X, weights))
+    for index in np.ndindex(2, 40):
         assert_contract(X[index], np.diag(weights[index]), Q[index], R[index])
 
 
-@pytest.mark.parametrize(("method", "size"), [("auto", 1111), ("right", 333), ("blocked", 333)])
-def test_large_batch_in_chunks(rng, method, size):
-    X, weights = normal(rng, (size, 500, 4)), rng.uniform(1, 2, (size, 500))
-    X[-1, :, 1], X[7, 0, 0], X[200] = 0, np.nan, conditioned(rng, 500, 4, 1e16)
-    X[-2, :, 3] *= 1e-170
-    Q, R = map(np.asarray, jax.vmap(lambda X, w: bqr.qr(X, w, method=method))(X, weights))
+@pytest.mark.parametrize("method", ["auto", "right", "blocked"])
+def test_batch_in_chunks(rng, method):
+    X, weights = normal(rng, (211, N, K)), rng.uniform(1, 2, (211, N))
+    X[-1, :, 1], X[7, 0, 0], X[200] = 0, np.nan, conditioned(rng, N, K, 1e16)
+    X[-2, :, 2] *= 1e-170
+    with forced((Limits(cached_bytes=8000, gathered_entries=4000),)):
+        Q, R = map(np.asarray, jax.vmap(lambda X, w: bqr.qr(X, w, method=method))(X, weights))
     assert np.isnan(Q[7]).all()
     X, weights, Q, R = (np.delete(batch, 7, axis=0) for batch in (X, weights, Q, R))
     assert_close(Q @ R, X, 1e-14)
-    assert abs(Q.mT * weights[:, None] @ Q - np.eye(4)).max() < 1e-14
+    assert abs(Q.mT * weights[:, None] @ Q - np.eye(K)).max() < 1e-14
 
 
 def test_concurrent_batches_do_not_deadlock(rng):

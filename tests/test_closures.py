@@ -1,5 +1,8 @@
 """Operators that are code: what is cached, what is differentiated, and what is refused."""
 
+import gc
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -173,3 +176,40 @@ def test_linear_operators_in_lobpcg(single_precision):
     )
     assert out.converged
     assert_close(out.eigenvalues, scipy.linalg.eigvalsh(chain(N), MASS)[:3], 1e-5)
+
+
+def test_linear_operators_share_a_program_and_are_freed():
+    seen, exact = [], whitened_qr(X, MASS)[1]
+
+    def factor(X, scale):
+        seen.append(weakref.ref(operator := aslinearoperator(scale**2 * MASS)))
+        return bqr.qr(X, operator).R
+
+    factor(X, 1)
+    assert not compilations(lambda: factor(X, 2))
+    slope = jax.grad(lambda X: factor(X, 3).sum())(X)  # whose pullback outlives the operator's name
+    assert_close(slope, jax.grad(lambda X: 3 * whitened_qr(X, MASS)[1].sum())(X))
+    gc.collect()
+    assert [operator() for operator in seen] == [None] * 3
+
+    program = jax.jit(lambda X: factor(X, 4)).lower(X).compile()
+    jax.clear_caches()
+    gc.collect()
+    assert_close(program(X), 4 * exact)
+
+
+def test_a_single_precision_operator_in_double_precision():
+    narrow = MASS.astype(np.float32)
+    with pytest.warns(UserWarning, match="float32.*double-precision numbers"):
+        assert_close(bqr.qr(X, aslinearoperator(narrow)), whitened_qr(X, MASS), 1e-5)
+    wide = narrow.astype(float)
+    assert_close(bqr.qr(X, aslinearoperator(wide)), whitened_qr(X, wide))
+
+
+def test_advice_on_foreign_code_works():
+    def foreign(v):
+        return np.dot(MASS, v)
+
+    with pytest.raises(TypeError, match="LinearOperator"):
+        bqr.qr(X, foreign)
+    assert_close(bqr.qr(X, LinearOperator(MASS.shape, foreign)), whitened_qr(X, MASS))

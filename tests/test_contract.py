@@ -4,7 +4,9 @@ import chex
 import jax
 import numpy as np
 import pytest
+from hard_inputs import K, N, hard_inputs
 from helpers import (
+    AS_IF_LARGE,
     METHODS,
     assert_close,
     assert_contract,
@@ -19,69 +21,22 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jax_bqr as bqr
+from jax_bqr._backend.route import forced
 
-N, K = 96, 10
-DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 # Three panels, the last of them padded.
 VARIANTS = ["auto", "right", "left", bqr.Blocked(block_size=4)]
 
 
-def hard_inputs(rng, dtype):
-    eps, reach = float(np.finfo(dtype).eps), float(np.finfo(dtype).max) ** 0.6
-    X, B = normal(rng, (N, K), dtype), definite(rng, N, 100, dtype)
-    column, row = np.arange(K), np.arange(N)
-    for power in (0, 0.3, 0.6, 1, 1.3):
-        yield f"cond X eps^-{power}", conditioned(rng, N, K, eps**-power, dtype), B
-    yield (
-        "ill-conditioned B",
-        conditioned(rng, N, K, 1 / eps, dtype),
-        definite(rng, N, 1 / eps, dtype),
-    )
-    yield "zero columns", X * (column % 3 != 1), B
-    yield "zero first column", X * (column > 0), B
-    yield "zero matrix", 0 * X, B
-    yield "repeated columns", X[:, column % 4], B
-    yield "constant", np.ones((N, K)), B
-    yield "repeated unit vectors", np.eye(N)[:, column % 3], np.diag(1.0 + row)
-    yield "extreme column scales", X * reach ** np.cos(column), B
-    yield "huge B", X, B * reach
-    yield "tiny B", X, B / reach
-    kahan = 0.5 ** column[:, None] * (np.eye(K) - np.triu(np.ones((K, K)), 1))
-    yield "Kahan matrix", np.linalg.qr(X)[0] @ kahan, B
-    mask = row >= 30
-    yield "mask", X, np.diag(mask)
-    yield "mask of rank k", X, np.diag(row >= N - K)
-    yield "Dirichlet rows", X[:, column % 7], B * mask * mask[:, None]
-    yield "column on masked rows", np.where(column == 2, ~mask[:, None], X), np.diag(mask)
-    yield "dependent on kept rows", np.where(mask[:, None], X[:, column % 6], X), np.diag(mask)
-    yield "graded weights", X, np.diag(np.geomspace(eps**2, 1, N))
-    yield "stiff weights", X, np.diag(np.where(row % 40 == 7, eps**-1.5, 1))
-    t = np.linspace(-1, 1, N)
-    yield "monomials", np.vander(t, K, increasing=True), np.diag(np.exp(-40 * t**2))
-    yield "Gaussian kernel", np.cos(t[:, None] * column * 3), np.exp(-200 * (t[:, None] - t) ** 2)
-    stiffness = 2 * np.eye(N) - np.eye(N, k=1) - np.eye(N, k=-1)
-    yield "smooth columns, stiffness", np.vander(t, K) * (1 - t[:, None] ** 2), stiffness
-
-
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("method", VARIANTS, ids=METHODS)
+@pytest.mark.parametrize("dtype", [np.complex64, np.float64])
+@pytest.mark.parametrize("method", VARIANTS[1:], ids=METHODS[1:])
 def test_hard_inputs(rng, method, dtype, subtests):
+    """`test_routes.py` runs them through each route of the default."""
     for name, X, B in hard_inputs(rng, dtype):
         X, B = X.astype(dtype), B.astype(dtype)
         with subtests.test(name):
             Q, R = bqr.qr(X, B, method=method)
             chex.assert_type([Q, R], dtype)
             assert_contract(X, B, Q, R, multiple=4)
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("method", ["auto", "blocked"])
-def test_hard_inputs_with_weights(rng, method, dtype, subtests):
-    """Weights scale the sketch's rows, and skip the spot check."""
-    for name, X, B in hard_inputs(rng, dtype):
-        X, weights = X.astype(dtype), B.diagonal().astype(dtype)
-        with subtests.test(name):
-            assert_contract(X, np.diag(weights), *bqr.qr(X, weights, method=method), multiple=4)
 
 
 @pytest.mark.parametrize("method", VARIANTS, ids=METHODS)
@@ -143,13 +98,14 @@ def test_blocked_with_many_panels(rng):
     assert column_residual(X, np.diag(weights), Q, R) < 1e-13
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_long_columns(rng, method):
-    """Long enough for the scans to run in stages, and for the sketch to fold many rows."""
-    X, weights = conditioned(rng, 5003, 7, 1e16, complex), rng.uniform(0.1, 1, 5003)
-    X[:, 3] = 0
-    Q, R = map(np.asarray, bqr.qr(X, lambda v: weights * v, method=method))
-    assert_close((Q.conj().T * weights @ Q, Q @ np.triu(R)), (np.eye(7), X), 1e-14)
+@pytest.mark.parametrize("method", VARIANTS[1:], ids=METHODS[1:])
+def test_hard_inputs_in_tiles_and_stages(rng, method, subtests):
+    with forced((AS_IF_LARGE,)):
+        for name, X, B in hard_inputs(rng, np.float32):
+            X, weights = X.astype(np.float32), B.diagonal().astype(np.float32)
+            with subtests.test(name):
+                Q, R = bqr.qr(X, weights, method=method)
+                assert_contract(X, np.diag(weights), Q, R, multiple=4)
 
 
 def test_reorthogonalization_is_what_keeps_orthogonality(rng):

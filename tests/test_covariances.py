@@ -26,6 +26,14 @@ def powers(rho, times):
     return jnp.stack([rho**lag for lag in range(lags.max() + 1)])[lags]
 
 
+def arma_correlations(rho, ma):
+    """From the response to one shock."""
+    decay = jnp.cumprod(jnp.where(np.arange(200) > 0, rho, 1))
+    response = jnp.convolve(decay, np.r_[1, ma])
+    covariances = jnp.correlate(response, response, "full")[len(response) - 1 :]
+    return covariances / covariances[0]
+
+
 # Each model gives the structured and the dense covariance at a parameter.
 MODELS = {
     "AR1": lambda p: (bqr.AR1(p), powers(p, np.arange(N))),
@@ -49,6 +57,28 @@ MODELS = {
     "singular random slopes over AR1": lambda p: (
         bqr.RandomEffects(p**2 * np.ones((2, 2)), Z, groups=GROUPS, within=bqr.AR1(p, times=TIMES)),
         (powers(p, TIMES) + p**2 * Z @ np.ones((2, 2)) @ Z.T) * SAME,
+    ),
+    "kinship": lambda p: (
+        bqr.Kinship(p, FACTOR @ FACTOR.T / 9, within=VARIANCES),
+        np.diag(VARIANCES) + p * FACTOR @ FACTOR.T / 9,
+    ),
+    "crossed terms": lambda p: (
+        bqr.VarianceComponents(
+            [
+                bqr.RandomIntercept(p + 0.05, groups=TIMES % 4),
+                bqr.RandomEffects(SLOPES + p * np.eye(2), Z, groups=TIMES % 5),
+                bqr.RandomEffects(np.ones((2, 2)) + (p + 0.05) * np.eye(2), Z, groups=GROUPS),
+            ],
+            within=VARIANCES,
+        ),
+        np.diag(VARIANCES)
+        + (p + 0.05) * (TIMES[:, None] % 4 == TIMES % 4)
+        + Z @ (SLOPES + p * np.eye(2)) @ Z.T * (TIMES[:, None] % 5 == TIMES % 5)
+        + Z @ (np.ones((2, 2)) + (p + 0.05) * np.eye(2)) @ Z.T * SAME,
+    ),
+    "ARMA": lambda p: (
+        bqr.ARMA([p], [0.4, -0.3], groups=GROUPS, variances=VARIANCES),
+        arma_correlations(p, [0.4, -0.3])[abs(WITHIN[:, None] - WITHIN)] * SAME * SCALES,
     ),
     "low rank": lambda p: (
         bqr.DiagonalPlusLowRank(VARIANCES, p * FACTOR),
@@ -103,6 +133,8 @@ def test_covariances_batch_as_pytrees():
         bqr.CompoundSymmetry(1.0, groups=GROUPS),
         bqr.DiagonalPlusLowRank(0.0, FACTOR),
         bqr.RandomEffects(-SLOPES, Z, groups=GROUPS),
+        bqr.ARMA([0.7, 0.4]),
+        bqr.Kinship(1.0, np.triu(SAME)),
     ],
     ids=lambda covariance: type(covariance).__name__,
 )
@@ -117,5 +149,3 @@ def test_wrong_shapes_raise():
         bqr.AR1([0.5, 0.6]).solve(np.ones(N))
     with pytest.raises(ValueError, match=r"logdet\(n\)"):
         bqr.AR1(0.5).logdet()
-    with pytest.raises(ValueError, match="missing label"):
-        bqr.AR1(0.5, groups=[1.0, np.nan])

@@ -1,5 +1,6 @@
 """`fit_covariance` against R, statsmodels, and SciPy's optimiser on the dense likelihood."""
 
+import itertools
 import json
 
 import jax
@@ -9,20 +10,13 @@ import pytest
 import scipy.optimize
 import scipy.signal
 import statsmodels.api as sm
-from helpers import ReferenceFit, assert_close, compilations, normal, public_data
+from helpers import ReferenceFit, assert_close, compilations, dense_reml, normal, public_data
 
 import jax_bqr as bqr
 
 N = 80
 X = np.vander(np.linspace(0, 1, N), 3)
 GROUPS = np.arange(N) // 8
-
-
-def dense_reml(sigma, X, y):
-    L = np.linalg.cholesky(sigma)
-    pivots = abs(np.linalg.qr(np.linalg.solve(L, np.c_[X, y]), mode="r").diagonal())
-    df = len(y) - X.shape[1]
-    return -df * np.log(pivots[-1]) - np.log(pivots[:-1]).sum() - np.log(L.diagonal()).sum()
 
 
 def best(sigma_at, X, y, bounds):
@@ -166,6 +160,93 @@ def test_gradient_passes_through_the_estimate(rng):
 
     run = jax.jit(jax.value_and_grad(outputs))
     assert_close(run(0.0)[1], (run(1e-6)[0] - run(-1e-6)[0]) / 2e-6, 1e-6)
+
+
+def test_times_in_any_unit_and_from_any_origin(rng, single_precision):
+    times = np.cumsum(rng.uniform(0.1, 3, N))
+    Y = np.array(
+        [
+            np.linalg.cholesky(r ** abs(times[:, None] - times)) @ normal(rng, N)
+            for r in (0, 0, 0.6, 0.9)
+        ]
+    )
+    fits = [bqr.fit_covariance(X, Y, bqr.AR1(0.0, times=u * (times + 1e4))) for u in (1, 1e-4, 1e9)]
+    for out in fits:
+        assert out.converged.all()
+        assert_close(out.fit.stderr / fits[0].fit.stderr, np.ones((4, 3)), 3e-3)
+        # The estimate serves again, though float32 cannot hold the correlation for one unit.
+        again = jax.vmap(lambda y, c: bqr.gls(X, y, covariance=c))(Y, out.covariance)
+        assert_close(again.stderr / out.fit.stderr, np.ones((4, 3)), 1e-3)
+
+
+def test_the_highest_of_several_maxima_in_rho(rng):
+    times = np.cumsum(np.where(np.arange(N) % 10 == 0, 1, 2))
+    lags, grid = abs(times[:, None] - times), np.linspace(-0.95, 0.95, 77)
+    Y = np.concatenate([normal(rng, (20, N)) @ np.linalg.cholesky(r**lags).T for r in (-0.7, 0.4)])
+    out = bqr.fit_covariance(X, Y, bqr.AR1(0.5, times=times))
+    for y, rho in zip(Y, np.asarray(out.params), strict=True):
+        assert dense_reml(rho**lags, X, y) > max(dense_reml(r**lags, X, y) for r in grid) - 1e-6
+
+
+def test_random_slopes_reach_the_highest_maximum(rng):
+    """Against a grid over all of `between`, on small data where maxima compete."""
+    groups, Z = np.arange(24) // 4, np.c_[np.ones(24), normal(rng, 24)]
+    same = groups[:, None] == groups
+    Y = normal(rng, (300, 24)) @ np.linalg.cholesky(np.eye(24) + same * (Z @ Z.T) / 2).T
+    out = bqr.fit_covariance(Z, Y, bqr.RandomEffects(np.zeros((2, 2)), Z, groups=groups))
+    assert out.converged.all()
+    sizes, highest = np.sinh(np.linspace(0, 3, 13)), np.full(len(Y), -np.inf)
+    for a, b, c in itertools.product(sizes, np.r_[sizes, -sizes[1:]], sizes):
+        root = Z @ [[a, 0], [b, c]]
+        L = np.linalg.cholesky(np.eye(24) + same * (root @ root.T))
+        whitened = np.linalg.solve(L, np.c_[Z, Y.T])
+        Q, R = np.linalg.qr(whitened[:, :2])
+        norms = np.linalg.norm(whitened[:, 2:] - Q @ (Q.T @ whitened[:, 2:]), axis=0)
+        highest = np.maximum(
+            highest, -22 * np.log(norms) - np.log(abs(R.diagonal().prod() * L.diagonal().prod()))
+        )
+    found = [
+        dense_reml(np.eye(24) + same * (Z @ p @ Z.T), Z, y)
+        for p, y in zip(np.asarray(out.params), Y, strict=True)
+    ]
+    assert (found > highest - 1e-6).all()
+
+
+def test_slopes_in_any_unit_and_from_any_origin(rng, single_precision):
+    visit = np.arange(N) % 8.0
+    y = normal(rng, 10)[GROUPS] + visit * normal(rng, 10)[GROUPS] + normal(rng, N)
+
+    def fit(origin, unit):
+        Z = np.c_[np.ones(N), unit * (origin + visit)]
+        out = bqr.fit_covariance(X, y, bqr.RandomEffects(np.zeros((2, 2)), Z, groups=GROUPS))
+        assert out.converged and out.identified and not out.singular
+        assert_close(bqr.gls(X, y, covariance=out.covariance).stderr, out.fit.stderr, 2e-3)
+        return out.fit.stderr, out.df, unit * out.effects[:, 1], unit**2 * out.params[1, 1]
+
+    for origin, unit in (2015, 1), (0, 525_600), (-300, 1e-6):
+        assert_close(fit(origin, unit), fit(0, 1), 3e-3)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_parameters_that_the_data_cannot_tell(rng, x64):
+    Y, twice = normal(rng, (20, N)) + normal(rng, (20, 10))[:, GROUPS], [GROUPS, 9 - GROUPS]
+    with jax.enable_x64(x64):
+        for design, model in [
+            (X, bqr.RandomIntercept(1.0, groups=np.arange(N))),
+            (np.eye(10)[GROUPS], bqr.RandomIntercept(1.0, groups=GROUPS)),
+            (X, bqr.VarianceComponents([bqr.RandomIntercept(1.0, groups=g) for g in twice])),
+        ]:
+            out = bqr.fit_covariance(design, Y, model)
+            assert out.converged.all() and not out.identified.any()
+        assert "not identified" in jax.tree.map(lambda field: field[0], out).summary()
+
+
+def test_a_constant_response_has_no_tests(single_precision):
+    Y = np.linspace(0, 900, 50)[:, None] * np.ones(N)
+    out = bqr.fit_covariance(X, Y, bqr.AR1(0.0))
+    assert np.isnan(out.pvalues).all() and np.isnan(out.fit.pvalues).all()
+    assert not out.converged.any()
+    assert_close(out.fit.coef[:, 0], Y[:, 0], 1e-5)
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,13 @@
 """NumPy and pandas data with x64 off: the right answer, or a message that names the cause."""
 
+import re
+
+import jax
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
+import statsmodels.api as sm
 from helpers import assert_close, assert_same_fit, lapack_fit
 
 import jax_bqr as bqr
@@ -129,8 +134,31 @@ def test_rows_in_another_order_are_refused(call):
     ],
 )
 def test_missing_labels_are_refused(labels):
+    with pytest.warns(UserWarning, match="missing"):
+        model = bqr.RandomIntercept(1.0, groups=labels)
     with pytest.raises(ValueError, match="missing"):
-        bqr.RandomIntercept(1.0, groups=labels)
+        bqr.gls(X[:2], Y[:2], covariance=model)
+    with pytest.raises(ValueError, match="missing"):
+        bqr.gls(X[:2], Y[:2], cov_type="cluster", clusters=labels, mask=[False, True])
+
+
+def test_a_masked_row_needs_no_label():
+    keep = STEPS % 9 > 0
+    labels, same = np.where(keep, GROUPS, np.nan), (GROUPS[:, None] == GROUPS)[keep][:, keep]
+    with pytest.warns(UserWarning, match="by mask"):
+        model = bqr.RandomEffects([[2.0]], X[:, :1], groups=labels)
+
+    @jax.jit
+    def fits(masks):
+        return bqr.gls(X, Y, covariance=model, mask=masks), bqr.gls(X, Y, weights=masks, **options)
+
+    options = {"cov_type": "cluster", "clusters": labels}
+    mixed, robust = fits(np.stack([keep, STEPS > 0]))
+    expected = lapack_fit(X[keep], Y[keep], np.eye(keep.sum()) + 2 * same)
+    assert_same_fit(jax.tree.map(lambda field: field[0], mixed), *expected)
+    peer = sm.OLS(Y[keep], X[keep]).fit(cov_type="cluster", cov_kwds={"groups": GROUPS[keep]})
+    assert_close(robust.stderr[0], peer.bse, 1e-4)
+    assert np.isnan(mixed.coef[1]).all() and np.isnan(robust.stderr[1]).all()
 
 
 def test_labels_beyond_32_bits_stay_distinct():
@@ -138,8 +166,49 @@ def test_labels_beyond_32_bits_stay_distinct():
     assert_same_fit(fit, *lapack_fit(X, Y, np.eye(N) + 2 * (GROUPS[:, None] == GROUPS)))
 
 
-def test_dates_and_columns_of_series_get_advice():
+DATES = np.datetime64("2021-03-01") + 2 * STEPS
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_advice_on_dates_works(library):
+    table = library.DataFrame({"one": np.ones(N), "day": DATES})
+    with pytest.raises(TypeError, match="timedelta64") as refusal:
+        bqr.gls(table, Y)
+    first, second = re.search(r"take (t = .*?) and pass .*: (.*)\)$", str(refusal.value)).groups()
+    names = {"np": np, "dates": table["day"]}
+    exec(first, names)
+    assert_close(eval(second, names), 2.0 * STEPS)
     with pytest.raises(TypeError, match="timedelta64"):
-        bqr.AR1(0.5, times=pd.date_range("2021-03-01", periods=N))
+        bqr.AR1(0.5, times=table["day"])
+
+
+def test_advice_on_columns_of_series_works():
+    both = np.column_stack([Y, 2 * Y])
     with pytest.raises(ValueError, match=r"pass y\.T"):
-        bqr.gls(X, np.column_stack([Y, Y, Y]))
+        bqr.gls(X, both)
+    assert_close(bqr.gls(X, both.T).coef[1], lapack_fit(X, 2 * Y)[0], 1e-5)
+    clusters = np.column_stack([GROUPS, STEPS % 5])
+    with pytest.raises(ValueError, match=r"Two-way.*clusters\[:, 0\]"):
+        bqr.gls(X, Y, cov_type="cluster", clusters=clusters)
+    peer = sm.OLS(Y, X).fit(cov_type="cluster", cov_kwds={"groups": GROUPS})
+    assert_close(bqr.gls(X, Y, cov_type="cluster", clusters=clusters[:, 0]).stderr, peer.bse, 1e-4)
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_columns_in_another_order_are_refused(library):
+    table = library.DataFrame({"one": X[:, 0], "dose": X[:, 1]})
+    fit = bqr.gls(table, Y)
+    assert_close(fit.predict(table).mean, X @ lapack_fit(X, Y)[0], 1e-5)
+    for method in fit.predict, fit.test:
+        with pytest.raises(ValueError, match="columns"):
+            method(table[["dose", "one"]])
+
+
+def test_labelled_values_must_follow_their_hypotheses():
+    fit, value = bqr.gls(TABLE, Y), pd.Series({"one": 3.0, "dose": -1.0})
+    expected = sm.OLS(Y, X).fit().f_test((np.eye(2), [3, -1])).pvalue
+    for C in np.eye(2), pd.DataFrame(np.eye(2), index=value.index, columns=value.index):
+        assert_close(fit.test(C, value).pvalue, expected, 1e-4)
+        for shuffled in value[::-1], value.reset_index(drop=True)[::-1]:
+            with pytest.raises(ValueError, match="index"):
+                fit.test(C, shuffled)

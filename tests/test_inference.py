@@ -124,6 +124,38 @@ def test_what_is_aliased_has_no_test(x64):
         assert "not estimable, so have no test: one, even, odd" in fit.summary()
 
 
+@pytest.mark.parametrize(
+    "options", [{}, {"covariance": bqr.AR1(0.99)}, {"cov_type": "HC1"}], ids=["plain", "AR1", "HC1"]
+)
+def test_exact_fits_have_no_tests(rng, options, single_precision):
+    levels = np.geomspace(1e-3, 1e4, 100)[:, None]
+    exact = np.r_[levels * np.ones(N), normal(rng, (100, K)) @ X.T, np.zeros((1, N))]
+    noisy = levels * (1 + 2e-4 * normal(rng, (100, N)))
+    fits = bqr.gls(X, np.r_[exact, noisy].astype(np.float32), **options)
+    for statistic in (
+        fits.pvalues,
+        fits.conf_int(),
+        fits.test(CONTRASTS).pvalue,
+        fits.test(X[0]).pvalue,
+    ):
+        assert np.isnan(statistic[:201]).all() and np.isfinite(statistic[201:]).all()
+    assert "exactly" in jax.tree.map(lambda field: np.asarray(field)[50], fits).summary()
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_dummy_for_each_cluster_has_no_test(rng, x64):
+    dummies = np.eye(9)[CLUSTERS]
+    within = X[:, 1] - dummies @ np.linalg.lstsq(dummies, X[:, 1])[0]
+    with jax.enable_x64(x64):
+        fit = bqr.gls(np.c_[dummies, within], 50 + Y[0], cov_type="cluster", clusters=CLUSTERS)
+        assert np.isnan(fit.pvalues[:9]).all() and np.isnan(fit.test(np.eye(10)[7:]).pvalue)
+        assert "only rounding errors" in fit.summary()
+        peer = sm.OLS(Y[0], np.c_[dummies, within]).fit(
+            cov_type="cluster", cov_kwds={"groups": CLUSTERS}
+        )
+        assert_close(fit.tvalues[9], peer.params[9] / peer.cov_params()[9, 9] ** 0.5, 1e-3)
+
+
 def test_redundant_restrictions_count_once():
     fit = bqr.gls(X, Y[0])
     tripled = np.r_[CONTRASTS, CONTRASTS.sum(axis=0, keepdims=True)]

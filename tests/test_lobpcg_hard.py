@@ -98,3 +98,30 @@ def test_constraints_of_any_rank_and_their_gradient(rng):
     assert_close(value_and_gradient(ours), value_and_gradient(reduced), 1e-6)
     with pytest.raises(ValueError, match="leave room"):
         bqr.lobpcg(A, start, constraints=np.eye(N, N - 2))
+
+
+@pytest.mark.parametrize("penalty", [1e12, 1e20, 1e30])
+@pytest.mark.parametrize("preconditioned", [False, True])
+def test_supports_by_penalty(rng, penalty, preconditioned):
+    held = np.isin(np.arange(N), [0, 40, N - 1])
+    A, B = chain(N) + np.diag(penalty * held), np.eye(N) - chain(N) / 6
+    out = solve(rng, A, B, np.linalg.inv(A) if preconditioned else np.diag(1 / A.diagonal()))
+    assert out.converged
+    free = np.ix_(~held, ~held)
+    assert_close(out.eigenvalues, scipy.linalg.eigvalsh(A[free], B[free])[:K], 1e-8)
+
+
+@pytest.mark.parametrize("k", [2, 3], ids=["twin left out", "twins in the block"])
+def test_second_derivative_of_a_simple_pair_beside_a_tie(rng, k):
+    A, change = (
+        np.kron(chain(6), np.eye(6)) + np.kron(np.eye(6), chain(6)),
+        np.diag(normal(rng, 36)),
+    )
+    start = normal(rng, (36, k))
+
+    def loss(values, vectors):
+        return values[0] + vectors[3, 0] ** 2
+
+    found = jax.hessian(lambda t: loss(*bqr.lobpcg(A + t * change, start, tol=1e-12)[:2]))
+    behind, here, ahead = (loss(*np.linalg.eigh(A + t * change)) for t in (-1e-4, 0, 1e-4))
+    assert_close(jax.jit(found)(0.0), (ahead - 2 * here + behind) / 1e-8, 1e-5)

@@ -16,9 +16,13 @@ T = np.arange(8.0)
 X, Y, WEIGHTS = np.c_[np.ones(8), T, np.cos(T)], np.sin(T), 1 + T / 8
 
 
-@pytest.fixture(scope="module")
-def stored():
-    return pickle.loads((ROOT / "tests/data/version_1.pickle").read_bytes())
+def load(version):
+    return pickle.loads((ROOT / f"tests/data/version_{version}.pickle").read_bytes())
+
+
+@pytest.fixture(scope="module", params=[1, 2])
+def stored(request):
+    return load(request.param)
 
 
 def test_results(stored):
@@ -33,7 +37,28 @@ def test_results(stored):
     kinds = {"pivoted": bqr.PivotedQRResult, "krylov": bqr.KrylovResult, "lobpcg": bqr.LobpcgResult}
     for name, kind in kinds.items():
         assert type(jax.jit(lambda result: result)(stored[name])) is kind
-    assert stored["lobpcg"].error_estimates is None and stored["diagnosis"].ok
+    assert stored["diagnosis"].ok
+
+
+def test_what_only_one_version_has():
+    assert load(1)["lobpcg"].error_estimates is None
+    stored, groups = load(2), np.arange(8) // 2
+    assert (stored["lobpcg"].error_estimates < 1e-6).all()
+    assert stored["summary"] == stored["gls"].summary()
+    robust = sm.OLS(Y, X).fit(cov_type="cluster", cov_kwds={"groups": groups}, use_t=True)
+    assert_close(stored["robust"].pvalues, robust.pvalues)
+    dates = X + np.array([0, 2460000.3, 0])
+    assert_close(stored["shifted"].predict(dates).mean, sm.OLS(Y, X).fit().fittedvalues, 1e-4)
+    assert_close(stored["prediction"].mean, X @ stored["gls"].coef)
+    assert_close(stored["test"].pvalue, sm.WLS(Y, X, WEIGHTS).fit().f_pvalue)
+    assert_close(stored["svd"].U * stored["svd"].s @ stored["svd"].Vh, X)
+    assert_close(stored["extend"].Q, stored["qr"].Q[:, 2:])
+
+    sigma = (0.3 ** abs(T[:, None] - T) + X[:, :2] @ X[:, :2].T) * (T[:, None] // 4 == T // 4)
+    assert_close(jax.jit(stored["effects"].solve)(Y), np.linalg.solve(sigma, Y))
+    out = jax.jit(lambda out: out)(stored["estimated"])
+    assert out.converged and out.covariance.rho == out.params
+    assert_close(bqr.gls(X, np.sin(T * T), covariance=out.covariance).pvalues, out.fit.pvalues)
 
 
 def test_methods_and_covariances(stored):

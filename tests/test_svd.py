@@ -57,3 +57,30 @@ def test_gradient_of_the_polar_factor_at_equal_singular_values(rng):
     Q, bar = np.linalg.qr(normal(rng, (N, K)))[0], normal(rng, (N, K))
     found = jax.grad(lambda X: jnp.vdot(bar, jnp.matmul(*bqr.svd(X)[::2])))(Q)
     assert_close(found, bar - Q @ (Q.T @ bar + bar.T @ Q) / 2)
+
+
+@pytest.mark.parametrize("shape", [(N, K), (K, N)], ids=["tall", "wide"])
+def test_leading_triplets_beside_ties_and_zeros(rng, shape):
+    X = with_singular_values(rng, N, np.array([3.0, 2, 1, 1, 0, 0]))
+    X, change = X if shape == X.shape else X.T, normal(rng, shape)
+
+    def loss(U, s, Vh):
+        return scalar_loss(U[:, :2] * s[:2] @ Vh[:2])
+
+    def ours(t):
+        U, s, Vh = bqr.svd(X + t * change, rank=2)
+        assert (U.shape, s.shape, Vh.shape) == ((shape[0], 2), (2,), (2, shape[1]))
+        return loss(U, s, Vh)
+
+    behind, here, ahead = (loss(*np.linalg.svd(X + t * change)) for t in (-1e-4, 0, 1e-4))
+    expected = (here, (ahead - behind) / 2e-4), (ahead - 2 * here + behind) / 1e-8
+    found = jax.jit(lambda t: jax.jvp(jax.value_and_grad(ours), (t,), (1.0,)))(0.0)
+    assert_close((found[0], found[1][1]), expected, 1e-5)
+
+
+def test_leading_triplets_need_only_that_rank_of_B(rng):
+    X, weights = normal(rng, (K, N)), 1.0 * (np.arange(K) < 3)
+    assert_close(bqr.svd(X, weights, rank=3).s, np.linalg.svdvals(X[:3]))
+    assert np.isnan(bqr.svd(X, weights, rank=4).s).all()
+    with pytest.raises(ValueError, match="at most"):
+        bqr.svd(X, rank=K + 1)

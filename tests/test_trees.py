@@ -73,3 +73,12 @@ def test_refusals():
         bqr.tree_qr(X, lambda v: {"a": v["b"], "b": v["a"]})
     with pytest.raises(ValueError, match="As weights"):
         bqr.tree_qr(X, {"a": np.ones(3)})
+
+
+def test_leaves_of_two_precisions(rng):
+    X = {"w": normal(rng, (3, 8), np.float32), "b": normal(rng, (3, 2))}
+    gradient = jax.grad(lambda p: (p["w"] ** 2).sum() + (p["b"] ** 2).sum())
+    at = jax.tree.map(lambda leaf: leaf[0], X)
+    Q = bqr.tree_qr(X, lambda v: jax.jvp(gradient, (at,), (v,))[1]).Q
+    assert Q["w"].dtype == np.float32 and Q["b"].dtype == np.float64
+    assert_close(2 * (Q["w"] @ Q["w"].T + Q["b"] @ Q["b"].T), np.eye(3), 1e-6)

@@ -21,8 +21,12 @@ class Rows:
     axis: Any = None  # of the `shard_map` that splits the rows. A sharded array needs none.
     tiling: sums.Tiling | None = None  # of blocks
 
+    @property
+    def devices(self) -> int:
+        return 1 if self.axis is None else int(lax.axis_size(self.axis))
+
     def count(self, like: Array) -> int:
-        return len(like) * (1 if self.axis is None else int(lax.axis_size(self.axis)))
+        return len(like) * self.devices
 
     def are_local(self, like: Array) -> bool:
         """Whether one device holds them all, so that they can be moved about."""
@@ -34,9 +38,9 @@ class Rows:
     def largest(self, partial: Array) -> Array:
         return partial if self.axis is None else lax.pmax(partial, self.axis)
 
-    def inner(self, X: Array, Y: Array) -> Array:
-        """XᴴY for vectors or matrices."""
-        return self.total(sums.inner(X, Y))
+    def inner(self, X: Array, Y: Array, careful: bool = False) -> Array:
+        """XᴴY for vectors or matrices. A `careful` one is accurate even for equal terms."""
+        return self.total(sums.inner(X, Y, careful))
 
     def vector_inner(self, X: Array, y: Array) -> Array:
         """Xᴴy, in one product where X is so wide that the contract allows its errors."""

@@ -31,6 +31,11 @@ SUM_ERROR = 8.0
 REFINEMENTS = 3
 # Conjugate gradient steps allowed in an eigenvector's derivative, per LOBPCG iteration allowed.
 ADJOINT_ITERATIONS = 4
+# The residual, over its distance from the wanted values, at which a Ritz pair shows that a run
+# from a random start has missed none of them.
+MISSED_PAIR = 1e-3
+# The least growth in a shifted solve that can show an eigenvalue to have a twin.
+TIED_GROWTH = 1e3
 # The overlap with a search space that one projection removes to working accuracy, and for good.
 SMALL_OVERLAP = 0.1
 # How many times the wanted Ritz values a further one may be, and still help them converge.
@@ -43,6 +48,10 @@ EIGENVALUE_NOISE = 3e-3
 EIGENVECTOR_ERROR = 1e-3
 # Least squares keeps the earliest column within this factor of the best pivot.
 PIVOT_PREFERENCE = 0.1
+# The deviation of an effect, beside that of its group's mean, below which it counts as zero.
+ZERO_DEVIATION = 2e-3
+# The relative errors that a kinship matrix may have from being written with few digits.
+ROUNDED_KINSHIP = 1e-3
 # The error, relative to a column's range or to a gap, at which rounding host data earns a warning.
 ROUNDED_AWAY = 3e-4
 # Relative singular values that double precision tells from zero, and float32 cannot resolve.
@@ -127,6 +136,16 @@ def visible_error(dtype: DTypeLike) -> float:
     return float(eps(dtype) ** 0.25)
 
 
+def data_noise(dtype: DTypeLike) -> float:
+    """The relative size of residuals that rounding the data and the fit could explain."""
+    return 4 * eps(dtype)
+
+
+def vanishing_sandwich(dtype: DTypeLike) -> float:
+    """The ratio of a robust standard error to the usual one below which it is rounding errors."""
+    return float(eps(dtype) ** (2 / 3))
+
+
 def same_value(dtype: DTypeLike) -> float:
     """The relative difference below which two results of a solve are taken to be equal."""
     return math.sqrt(eps(dtype))
@@ -140,6 +159,16 @@ def likelihood_gain(dtype: DTypeLike) -> float:
 def likelihood_noise(dtype: DTypeLike, n: int) -> float:
     """The rounding errors in a log-likelihood of n rows, and in its derivatives."""
     return 8 * eps(dtype) * n
+
+
+def flat_likelihood(dtype: DTypeLike, n: int) -> float:
+    """The slope and curvature, over a long step, below which a log-likelihood is flat."""
+    return min(likelihood_noise(dtype, n), 0.005 + eps(dtype) * n / 4) + likelihood_gain(dtype)
+
+
+def small_gain(dtype: DTypeLike) -> float:
+    """The gain in a log-likelihood below which its slopes tell more than its values."""
+    return float(eps(dtype) ** (1 / 3))
 
 
 def singular_value_noise(dtype: DTypeLike, k: int) -> float:
@@ -162,9 +191,19 @@ def eigenpair(dtype: DTypeLike) -> float:
     return math.sqrt(eps(dtype))
 
 
+def ritz_pair(dtype: DTypeLike) -> float:
+    """The default relative residual of a pair in the Lanczos iteration."""
+    return float(eps(dtype) ** (2 / 3))
+
+
 def search_space(dtype: DTypeLike, k: int) -> float:
     """The largest trace(G⁻¹) at which a shifted pass makes new directions orthonormal enough."""
     return max(k + gram_excess(k), float(eps(dtype) ** -0.25))
+
+
+def penalty(dtype: DTypeLike) -> float:
+    """The ratio of a typical row's Aᵢᵢ/Bᵢᵢ to one that only holds its unknown in place."""
+    return math.sqrt(eps(dtype))
 
 
 def adjoint_solve(dtype: DTypeLike) -> float:

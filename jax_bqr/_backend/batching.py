@@ -223,12 +223,34 @@ def _largest_own(tree: Any, batched: Any) -> Array:
     return max(own, key=lambda leaf: math.prod(leaf.shape[1:]))
 
 
+def _a_few_at_a_time(
+    function: Callable[..., State], mapped: list[bool], count: int, *args: Any
+) -> State:
+    """`lax.map` would compile `function` twice for a last, shorter chunk, so that is filled up."""
+    own = [arg if is_own else None for arg, is_own in zip(args, mapped, strict=True)]
+    size = len(jax.tree.leaves(own)[0])
+    members = np.minimum(np.arange(math.ceil(size / count) * count), size - 1).reshape(-1, count)
+
+    def chunk(own: list[Any]) -> State:
+        merged = (
+            new if is_own else old for old, new, is_own in zip(args, own, mapped, strict=True)
+        )
+        return vmapped(function, tuple(mapped))(*merged)
+
+    results = lax.map(chunk, jax.tree.map(lambda x: x[members], own))
+    return jax.tree.map(lambda x: x.reshape(members.size, *x.shape[2:])[:size], results)  # type: ignore[no-any-return]
+
+
 def over_leading_axes(
-    function: Callable[..., State], shapes: Sequence[tuple[int, ...]], *args: Any
+    function: Callable[..., State],
+    shapes: Sequence[tuple[int, ...]],
+    *args: Any,
+    workspace: int = 0,
 ) -> State:
     """Map `function` over leading axes, of `shapes[i]` in `args[i]`, broadcast as in NumPy.
 
-    An argument is never copied along an axis that it lacks, so a shared B stays shared.
+    An argument is never copied along an axis that it lacks, so a shared B stays shared. Members
+    that each need a `workspace` of so many numbers are taken a few at a time.
     """
     try:
         batch = lax.broadcast_shapes(*shapes)
@@ -238,9 +260,15 @@ def over_leading_axes(
             f"The leading (batch) axes {found} do not broadcast. Pass equal lengths, or 1."
         ) from None
 
+    at_once = route.members_at_once(workspace)
     for axis in range(-1, -len(batch) - 1, -1):
         mapped = [len(shape) >= -axis and shape[axis] == batch[axis] for shape in shapes]
-        function = jax.vmap(function, tuple(0 if is_mapped else None for is_mapped in mapped))
+        if at_once is None or jax.export.is_symbolic_dim(batch[axis]) or batch[axis] <= at_once:
+            function = vmapped(function, tuple(mapped))
+        else:
+            function = functools.partial(_a_few_at_a_time, function, mapped, at_once)
+        if at_once is not None and not jax.export.is_symbolic_dim(batch[axis]):
+            at_once = max(at_once // max(batch[axis], 1), 1)
 
     def without_shared_axes(arg: Any, shape: tuple[int, ...]) -> Any:
         lengths = batch[len(batch) - len(shape) :]

@@ -175,5 +175,6 @@ cholesky_and_inverse = _on_stacks(
 )
 qr = _on_stacks(_householder_qr)
 r_of_qr = _on_stacks(_householder_r, _r_by_panels)
+lu = _on_stacks(lambda A: tuple(lax.linalg.lu(A)))
 eigh = _on_stacks(lambda H: tuple(jnp.linalg.eigh(H, symmetrize_input=False)), cost=10)
 svd = _on_stacks(lambda A: tuple(jnp.linalg.svd(A, full_matrices=False)), cost=20)

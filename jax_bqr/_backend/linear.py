@@ -15,7 +15,9 @@ from jax_bqr._backend.precision import full_precision
 def with_adjoint(
     apply: Callable[[Any], Any], adjoint: Callable[[Any], Any], tangents: Any, like: Any
 ) -> Any:
-    """`apply(tangents)`, shaped as `like`, whose transpose runs `adjoint`.
+    """`apply(tangents)`, whose transpose runs `adjoint`.
+
+    `like` has the result's shape, and depends on all that the two close over.
 
     `jax.custom_vjp` would forbid forward mode. So y = f(t) is posed as the triangular system
     (a, y − f(a)) = (t, 0), for which JAX takes a solve and a transposed solve from its caller.
@@ -29,7 +31,8 @@ def with_adjoint(
 
     @full_precision
     def system(pair: Any) -> Any:
-        return pair[0], jax.tree.map(jnp.subtract, pair[1], apply(pair[0]))
+        image = pair[0], jax.tree.map(jnp.subtract, pair[1], apply(pair[0]))
+        return _linked(image, _nothing_of(pair) * _nothing_of(like))
 
     @full_precision
     def solve(_: Any, pair: Any) -> Any:
@@ -39,15 +42,23 @@ def with_adjoint(
     def solve_transposed(_: Any, pair: Any) -> Any:
         return add(pair[0], conjugate(adjoint(conjugate(pair[1])))), pair[1]
 
-    zeros = jax.tree.map(lambda x: _zeros_from(tangents, x), like)
-    return lax.custom_linear_solve(system, (tangents, zeros), solve, solve_transposed)[1]
+    # JAX transposes a solve only if every leaf on its right depends on a tangent. Empty sums link
+    # all leaves to each other and to `like`, so that this holds for each higher derivative too.
+    start = _linked((tangents, jax.tree.map(jnp.zeros_like, like)), _nothing_of(tangents))
+    both = lax.custom_linear_solve(system, start, solve, solve_transposed)
+    return _linked(both[1], _nothing_of(both))
 
 
-def _zeros_from(tangents: Any, like: Any) -> Any:
-    """JAX transposes the solve only if every leaf depends on a tangent: hence an empty sum."""
-    nothing = jax.tree.leaves(tangents)[0][None][:0].sum()
-    surplus = sharding.varying_axes(nothing) - sharding.varying_axes(like)
-    return jnp.zeros_like(like) + (lax.psum(nothing, tuple(surplus)) if surplus else nothing)
+def _nothing_of(tree: Any) -> Any:
+    return sum(leaf[None][:0].sum().real for leaf in jax.tree.leaves(tree))
+
+
+def _linked(tree: Any, nothing: Any) -> Any:
+    def link(x: Any) -> Any:
+        surplus = sharding.varying_axes(nothing) - sharding.varying_axes(x)
+        return x + (lax.psum(nothing, tuple(surplus)) if surplus else nothing)
+
+    return jax.tree.map(link, tree)
 
 
 def is_zero(tangent: object) -> bool:

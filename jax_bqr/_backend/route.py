@@ -34,6 +34,14 @@ class Limits(NamedTuple):
     written_out_entries: int = 2**15
     # The most columns to handle one by one, which spares a gradient copies of the block.
     unrolled_columns: int = 8
+    # The most groups to sum over by a matrix product.
+    multiplied_groups: int = 64
+    # The numbers that the members of a batch may hold in dense matrices of their own.
+    batch_workspace: int = 2**23
+    # The entries of the candidates that `screen` works on at a time.
+    screened_entries: int = 2**19
+    # The rows from which a product with a triangular matrix skips its zeros.
+    stripped_rows: int = 384
     # The most entries of a mask to embed in the program, where it costs no kernel.
     constant_entries: int = 2**12
     # Unfinished members of a batch are gathered in chunks of at least this many entries.
@@ -72,6 +80,11 @@ def scan_tile(n: int, k: int) -> int | None:
     return None if n <= limits().dot * max(k / 8, 1) else limits().dot
 
 
+def sums_at_once(n: int) -> bool:
+    """Whether a fit's sum may add its n terms one after another, as a scatter does."""
+    return n <= limits().block_product
+
+
 def scan_stages(n: int) -> int:
     return 3 if n >= limits().staged_rows else 1
 
@@ -81,10 +94,15 @@ class Product(NamedTuple):
     tile: int
 
 
-def inner_product(n: int, narrowest: int, widest: int) -> Product:
+def inner_product(n: int, narrowest: int, widest: int, careful: bool) -> Product:
     """How to take XᴴY for blocks of these widths."""
     sizes = limits()
     tile = sizes.reduction * max(narrowest, 4) // 8
+    if careful and narrowest and n > sizes.unsplit_reduction:
+        return Product(
+            "padded tiles" if n <= sizes.block_product else "tiles",
+            max(sizes.unsplit_reduction, narrowest),
+        )
     if narrowest <= 1:
         if not narrowest or n <= sizes.dot:
             return Product("whole", 0)
@@ -115,6 +133,26 @@ def pads_parts(count: int) -> bool:
 
 def unrolls_columns(count: int) -> bool:
     return 0 < count <= limits().unrolled_columns
+
+
+def multiplies_groups(n: int, count: int) -> bool:
+    """Whether a product with the groups' indicators beats a scatter."""
+    return count <= limits().multiplied_groups and sums_at_once(n)
+
+
+def members_at_once(workspace: int) -> int | None:
+    """How many members of a batch to hold, if each needs so many numbers. None for all."""
+    return max(limits().batch_workspace // workspace, 1) if workspace else None
+
+
+def screened_columns(n: int) -> int:
+    """How many candidates to test at a time."""
+    return max(limits().screened_entries // max(n, 1), 1)
+
+
+def triangle_blocks(n: int, columns: int) -> int:
+    """Into how many strips to cut a triangular matrix, to skip its zeros in a product."""
+    return 6 if min(n, 4 * columns) >= limits().stripped_rows else 1
 
 
 def embeds_mask(entries: int) -> bool:

@@ -68,10 +68,10 @@ class Tiling(NamedTuple):
         return V[:, : self.n // self.shards].reshape(self.n, *V.shape[2:])
 
 
-def inner(X: Array, Y: Array) -> Array:
-    """XᴴY for vectors or blocks of n rows."""
+def inner(X: Array, Y: Array, careful: bool = False) -> Array:
+    """XᴴY for vectors or blocks of n rows. A `careful` one, of blocks, takes short pieces."""
     n, (narrowest, widest) = len(X), sorted(math.prod(V.shape[1:]) for V in (X, Y))
-    kind, tile = route.inner_product(n, narrowest, widest)
+    kind, tile = route.inner_product(n, narrowest, widest, careful)
     if kind == "whole":
         return quick_inner(X, Y)
     if kind == "terms":

@@ -1,8 +1,10 @@
 """First-order autoregressive errors."""
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,9 +21,10 @@ from jax_bqr._covariances.covariance import (
     per_row,
     sum_of_logs,
 )
+from jax_bqr._covariances.family import Family
 from jax_bqr._inputs import host
 from jax_bqr._inputs.checks import Data, as_array, as_scalar
-from jax_bqr._inputs.labels import as_labels, one_per_row
+from jax_bqr._inputs.labels import as_groups, one_per_row
 
 
 class Links(NamedTuple):
@@ -43,7 +46,9 @@ class AR1(Covariance):
         variances: σ², a scalar or shape (n,).
     """
 
-    _fields = ("rho", "times", "groups", "variances")
+    # An estimate has log|ρ| too, since the unit of `times` can round ρ itself to zero or one.
+    # It is ignored unless it is negative and agrees with `rho`.
+    _fields = ("rho", "times", "groups", "variances", "_log_rho")
 
     def __init__(
         self,
@@ -55,9 +60,29 @@ class AR1(Covariance):
     ):
         self._note_indexes(times=times, groups=groups, variances=variances)
         self.rho = as_correlation(rho)
-        self.groups = None if groups is None else as_labels(groups)
+        self.groups = None if groups is None else as_groups(groups)
         self.times = None if times is None else _as_times(times, self.groups)
         self.variances = as_array(variances, "variances")
+        self._log_rho = None if times is None else jnp.zeros_like(self.rho)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_log_rho" not in state:
+            self._log_rho = None if self.times is None else jnp.zeros_like(self.rho)
+
+    def _logarithm(self, rho: Array) -> tuple[Array, Any]:
+        """log|ρ|, and whether that was stored."""
+        if self._log_rho is None:
+            return jnp.log(jnp.abs(nonzero(rho))), np.False_
+        stored, info = (
+            self._log_rho.astype(rho.dtype),
+            jnp.finfo(jnp.result_type(self._log_rho, 1.0)),
+        )
+        slack = 4 * info.eps * jnp.abs(rho) * (1 - stored) + 4 * info.tiny
+        agrees = (stored < 0) & (jnp.abs(jnp.exp(stored) - jnp.abs(rho)) <= slack)
+        return jnp.where(
+            agrees, stored, jnp.log(jnp.abs(jnp.where(agrees, 1, nonzero(rho))))
+        ), agrees
 
     def _links(self, keep: Any) -> Links:
         position = np.arange(keep.size, dtype=np.int32)
@@ -86,11 +111,14 @@ class AR1(Covariance):
         rho = rho.astype(jnp.promote_types(rho.dtype, real))  # 1 − ρ needs all of its digits
         variances = per_row(self.variances, "variances", keep, dtype)
         linked, previous, lags = self._links(keep)
+        logarithm, is_stored = self._logarithm(rho)
         if previous is None:
             correlation, innovation = rho, (1 - rho) * (1 + rho)
             logdet = max(keep.size - 1, 0) * jnp.log(innovation)
         else:
-            correlation, innovation = _decay(rho, lags)
+            correlation, innovation = _decay(
+                jnp.where(is_stored, jnp.where(rho < 0, -1, 1), rho), logarithm, lags
+            )
             logdet = sum_of_logs(jnp.where(linked, innovation, 1))
         deviations = jnp.sqrt(variances if jnp.ndim(self.variances) else self.variances)
         deviations = deviations.astype(real)
@@ -106,7 +134,7 @@ class AR1(Covariance):
         def innovations(v: Array) -> Array:
             return (v - slope * earlier(v)) * gain
 
-        valid = jnp.abs(rho) < 1
+        valid = (jnp.abs(rho) < 1) | is_stored
         if self.times is not None:
             valid &= ((lags > 0) & (lags < jnp.inf) & ((rho >= 0) | (lags % 1 == 0))).all()
         if jnp.ndim(self.variances):
@@ -116,14 +144,75 @@ class AR1(Covariance):
         apply = functools.partial(cpu.map_columns, innovations)
         return Whitening(apply, nan_unless(valid, logdet.astype(real)), by_row=True)
 
+    def _family(self, keep: Any, real: Any) -> Family:
+        rho, one = as_scalar(lax.stop_gradient(self.rho), "rho"), jnp.ones((), real)
+        if self.times is None:
+            return _Autocorrelation(
+                self, _grid(-_highest(one), _highest(one)), one, np.True_, np.True_
+            )
+        linked, _, lags = lax.stop_gradient(self)._links(keep)
+        shortest = jnp.where(linked.any(), jnp.where(linked, lags.astype(real), jnp.inf).min(), 1)
+        whole, ratios = (lags % 1 == 0).all(), jnp.where(linked, lags.astype(real) / shortest, 1)
+        typical = jnp.exp(sum_of_logs(ratios) / jnp.maximum(linked.sum(), 1).astype(real))
+        direct = whole & (shortest == 1)
+        signed, highest = direct | (whole & (rho < 0)), _highest(typical)
+        starts = _grid(jnp.where(signed, -highest, highest / 16), highest)
+        return _Autocorrelation(self, starts, shortest, signed, direct)
+
+
+def _highest(typical: Array) -> Array:
+    """The θ at which a correlation lasts for some tens of lags, each this many of the shortest."""
+    return jnp.log(120 * typical) / 2
+
+
+def _grid(low: Array, high: Array) -> Array:
+    return (low + (high - low) * np.linspace(0, 1, 10, dtype=high.dtype))[:, None]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Autocorrelation(Family):
+    """The correlation at the shortest lag is tanh θ if that lag is `direct`: one, among whole ones.
+
+    Otherwise its size is tanh²θ, so that zero is an ordinary point, whatever the unit of time.
+    """
+
+    is_grid: ClassVar[bool] = True
+    model: AR1
+    starts: Array
+    shortest: Array
+    signed: Any
+    direct: Any
+
+    def at(self, theta: Array) -> Any:
+        info = jnp.finfo(theta.dtype)
+        rho = jnp.tanh(theta[0]) * (1 - info.eps)
+        if self.model.times is None:
+            return self.model._with(rho=rho)
+        size = jnp.sqrt(theta[0] ** 2 + info.eps**2)
+        logarithm = -2 * jnp.log1p(2 / jnp.expm1(2 * size)) / self.shortest
+        rounded = jnp.exp(logarithm)
+        rounded = jnp.where(self.signed & (theta[0] < 0), -jnp.maximum(rounded, info.tiny), rounded)
+        return self.model._with(
+            rho=jnp.where(self.direct, rho, rounded), _log_rho=jnp.where(self.direct, 0, logarithm)
+        )
+
+    def estimate(self, theta: Array) -> tuple[Any, Any]:
+        covariance = self.at(theta)
+        if covariance.times is not None:  # where `rho` has the digits, it alone counts
+            size = jnp.abs(covariance.rho)
+            suffices = (size > tolerances.eps(size.dtype)) & (size < 0.99)
+            covariance = covariance._with(_log_rho=jnp.where(suffices, 0, covariance._log_rho))
+        return covariance.rho, covariance
+
 
 def _take(V: Array, rows: Array) -> Array:
     return jnp.asarray(V).at[rows].get(mode="clip", wrap_negative_indices=False)
 
 
-def _decay(rho: Array, lags: Array) -> tuple[Array, Array]:
+def _decay(rho: Array, logarithm: Array, lags: Array) -> tuple[Array, Array]:
     """φ = ρ^lags and 1 − φ², accurate near |ρ| = 1 and twice differentiable at ρ = 0."""
-    exponent = lags.astype(rho.dtype) * jnp.log(jnp.abs(nonzero(rho)))
+    exponent = lags.astype(rho.dtype) * logarithm
     size = jnp.exp(exponent)
     near_zero = (lags == 1) * rho + (lags == 2) * rho**2
     return (

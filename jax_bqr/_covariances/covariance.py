@@ -15,9 +15,10 @@ from jax_bqr._algebra.arrays import nan_unless
 from jax_bqr._backend import sharding
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._backend.sums import sum_rows
+from jax_bqr._covariances.family import Family
 from jax_bqr._inputs import host
 from jax_bqr._inputs.checks import Data, as_array, as_count, working_dtype
-from jax_bqr._inputs.labels import check_aligned, row_indexes
+from jax_bqr._inputs.labels import check_aligned, lack_label, row_indexes
 
 
 class Whitening(NamedTuple):
@@ -29,6 +30,7 @@ class Whitening(NamedTuple):
     apply: Callable[[Array], Array]
     logdet: Array
     by_row: bool = False  # whether row i of the result is the innovation of row i
+    indefinite: Any = None  # whether that is why Σ is not valid, if it can be told
 
     def solve(self, V: Array) -> Array:
         whitened, transpose = jax.vjp(self.apply, V)
@@ -58,7 +60,7 @@ class Covariance(abc.ABC):
         return covariance
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{key}={getattr(self, key)!r}" for key in self._fields)
+        fields = ", ".join(f"{key}={getattr(self, key)!r}" for key in self._fields if key[0] != "_")
         return f"{type(self).__name__}({fields})"
 
     def _with(self, **fields: Any) -> Self:
@@ -73,6 +75,43 @@ class Covariance(abc.ABC):
     @abc.abstractmethod
     def _whitening(self, keep: Any, dtype: np.dtype[Any]) -> Whitening:
         """`keep` is a NumPy array only if it keeps all rows."""
+
+    def _labels(self) -> list[Array]:
+        leaves = jax.tree.leaves_with_path(self)
+        return [leaf for path, leaf in leaves if getattr(path[-1], "name", None) == "groups"]
+
+    def _checked_whitening(self, keep: Any, dtype: np.dtype[Any]) -> Whitening:
+        whitening = self._whitening(keep, dtype)
+        for labels in self._labels():
+            logdet = nan_unless(~lack_label(labels, keep), whitening.logdet)
+            whitening = whitening._replace(logdet=logdet)
+        return whitening
+
+    def _family(self, keep: Any, real: Any) -> Family:
+        raise TypeError(
+            f"A {type(self).__name__} has no rho or between to estimate. Pass a function from "
+            "parameters to the covariance, and their start."
+        )
+
+    def _effects(self, weighted: Array, keep: Any) -> Any:
+        """The predicted random effects of each row, from Σ⁻¹ times the residuals."""
+        return None
+
+    def _variances(self) -> Array | None:
+        """The residual variances, if effects are added to them."""
+        return None
+
+    def _workspace(self, own_mask: bool) -> int:
+        """The numbers in the dense matrices that each member of a batch needs."""
+        return 0
+
+    def _as_argument(self, for_fit: bool = False) -> Self:
+        """The form in which it enters a compiled function."""
+        return self
+
+    def _as_result(self, estimate: Self) -> Self:
+        """An estimate, with what this covariance lost on its way there."""
+        return estimate._with(_indexes=self._indexes)
 
     def _row_count(self) -> int | None:
         return next((len(leaf) for leaf in jax.tree.leaves(self) if jnp.ndim(leaf)), None)
@@ -91,7 +130,7 @@ class Covariance(abc.ABC):
             raise ValueError(f"v must have shape (n,) or (n, m); got {v.shape}.")
         dtype = self._dtype(v.dtype)
         V = sharding.gathered(v[:, None] if v.ndim == 1 else v).astype(dtype)
-        whitening = sharding.gathered(self)._whitening(np.ones(len(V), bool), dtype)
+        whitening = sharding.gathered(self)._checked_whitening(np.ones(len(V), bool), dtype)
         return nan_unless(jnp.isfinite(whitening.logdet), whitening.solve(V).reshape(v.shape))
 
     @full_precision
@@ -100,7 +139,7 @@ class Covariance(abc.ABC):
         n = self._row_count() if n is None else as_count(n, "n")
         if n is None:
             raise ValueError("This covariance fits any number of rows. Pass logdet(n).")
-        logdet = sharding.gathered(self)._whitening(np.ones(n, bool), self._dtype()).logdet
+        logdet = sharding.gathered(self)._checked_whitening(np.ones(n, bool), self._dtype()).logdet
         return nan_unless(jnp.isfinite(logdet), logdet)
 
 
@@ -122,6 +161,11 @@ def per_row(values: Array, name: str, keep: Any, dtype: Any = None) -> Array:
         )
     values = on_kept(keep, jnp.broadcast_to(values, keep.shape), 1)
     return values if dtype is None else values.astype(jnp.finfo(dtype).dtype)
+
+
+def by_variances(values: Array, name: str, keep: Any, dtype: Any) -> Whitening:
+    variances = per_row(values, name, keep, dtype)
+    return Whitening(lambda V: V / jnp.sqrt(variances)[:, None], sum_of_logs(variances))
 
 
 def sum_of_logs(values: Array) -> Array:

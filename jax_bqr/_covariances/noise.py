@@ -1,5 +1,7 @@
 """A regression's noise model on its kept rows: a whitening map, then an inner product."""
 
+import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +19,7 @@ from jax_bqr._algebra.arrays import (
     scrambled,
 )
 from jax_bqr._algebra.triangular import cholesky, upper_inverse
+from jax_bqr._backend import route, sharding
 from jax_bqr._backend.sums import inner
 from jax_bqr._covariances.covariance import Covariance, Whitening, keeps_all, on_kept, sum_of_logs
 from jax_bqr._operators.operator import Dense, Diagonal, Identity, Operator
@@ -62,7 +65,7 @@ def _whitened(keep: Any, W: Whitening) -> Noise:
 
 def from_covariance(covariance: Covariance | Array, keep: Any, dtype: np.dtype[Any]) -> Noise:
     if isinstance(covariance, Covariance):
-        return _whitened(keep, covariance._whitening(keep, dtype))
+        return _whitened(keep, covariance._checked_whitening(keep, dtype))
     covariance = covariance.astype(dtype)
     if covariance.ndim == 1:
         return from_weights(1 / on_kept(keep, covariance, 1), keep)
@@ -70,7 +73,18 @@ def from_covariance(covariance: Covariance | Array, keep: Any, dtype: np.dtype[A
         covariance = jnp.where(keep[:, None] & keep, covariance, identity_like(covariance))
     R, Z, valid = _factor(covariance)
     logdet = nan_unless(valid, 2 * sum_of_logs(diagonal(R).real))
-    return _whitened(keep, Whitening(lambda V: inner(Z, V), logdet, by_row=True))
+    return _whitened(keep, Whitening(functools.partial(_by_strips, Z), logdet, by_row=True))
+
+
+def _by_strips(Z: Array, V: Array) -> Array:
+    """ZᴴV for an upper triangular Z."""
+    count = route.triangle_blocks(*V.shape) if sharding.is_local(V) else 1
+    strips = itertools.pairwise(len(Z) * i // count for i in range(count + 1))
+    return (
+        jnp.concatenate([adjoint(Z[:end, start:end]) @ V[:end] for start, end in strips])
+        if count > 1
+        else inner(Z, V)
+    )
 
 
 def from_weights(weights: Array, keep: Any) -> Noise:

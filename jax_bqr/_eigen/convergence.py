@@ -9,7 +9,7 @@ from jax import Array
 
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import abs2, column_inner, hermitian_part, scrambled
-from jax_bqr._backend import lapack
+from jax_bqr._backend import lapack, masks
 from jax_bqr._backend.reductions import largest, smallest
 from jax_bqr._backend.sums import inner
 from jax_bqr._eigen.pencil import Balanced
@@ -51,7 +51,7 @@ def judge(pencil: Balanced, X: Array, next_value: Array, tol: Array | None) -> V
     X, AX, BX = X @ Z, AX @ Z, BX @ Z
     values = column_inner(X, AX)
     # Within a cluster, rounding may have reordered them.
-    values = largest(jnp.where(np.tri(len(values), dtype=bool), values, -jnp.inf), axis=1)
+    values = largest(jnp.where(masks.upper(*Z.shape).T, values, -jnp.inf), axis=1)
     residuals, sizes = pencil.without_reactions(AX - BX * values), jnp.abs(values)
 
     # Random signs stop the terms of Ax from cancelling, which shows how large they are.

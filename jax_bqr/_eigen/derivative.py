@@ -7,12 +7,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bqr._algebra import tolerances
-from jax_bqr._algebra.arrays import column_inner, column_norms, diagonal, hermitian_part, nonzero
+from jax_bqr._algebra.arrays import (
+    column_inner,
+    column_norms,
+    hermitian_part,
+    nonzero,
+    on_diagonal,
+    scrambled,
+)
 from jax_bqr._backend import sharding
-from jax_bqr._backend.linear import sparse_jvp
-from jax_bqr._backend.loops import repeat_while
+from jax_bqr._backend.linear import sparse_jvp, unchanged
 from jax_bqr._backend.precision import full_precision
-from jax_bqr._backend.sums import inner
+from jax_bqr._backend.sums import inner, quick_inner
+from jax_bqr._eigen.conjugate_gradients import System, conjugate_gradients
 from jax_bqr._eigen.pencil import Pencil
 from jax_bqr._qr.derivative import product_and_tangent
 
@@ -26,10 +33,18 @@ class Eigenpairs(NamedTuple):
     units: Array  # (n, 1), of the unknowns
 
 
+def anchors(X: Array) -> Array:
+    """Each column's product with a fixed vector. Keeping it positive fixes the column's phase."""
+    return quick_inner(scrambled(X, 1, stream=2)[:, 0], X)
+
+
 def eigenpair_tangents(
-    pencil: Pencil, tangent: Pencil, pairs: Eigenpairs, max_iter: int
-) -> tuple[Array, Array]:
-    """dλ and dX. Eigenvectors whose eigenvalues cannot be told apart do not mix."""
+    pencil: Pencil, tangent: Pencil, pairs: Eigenpairs, max_iter: int, shift: Array | None = None
+) -> Eigenpairs:
+    """dλ and dX. Eigenvectors whose eigenvalues cannot be told apart do not mix.
+
+    With a `shift` σ, the pencil's preconditioner must be (A − σB)⁻¹ itself.
+    """
     (A, B, _, Y), (values, X, resolution, _) = pencil, pairs
     (AX, dAX), (BX, dBX) = (
         product_and_tangent(A, tangent.A, X),
@@ -39,61 +54,124 @@ def eigenpair_tangents(
         (None, None) if Y is None else sparse_jvp(lambda B, Y: B(Y), (B, Y), (tangent.B, tangent.Y))
     )
     if dAX is None and dBX is None and dBY is None:
-        return jnp.zeros_like(values), jnp.zeros_like(X)
+        return unchanged(pairs)  # type: ignore[no-any-return]
     dAX, dBX = (jnp.zeros_like(X) if product is None else product for product in (dAX, dBX))
 
-    forcing, dX = dAX - dBX * values, jnp.zeros_like(X)
+    # Vectors that do not mix stop being eigenvectors as their cluster splits. That coupling is
+    # zero here, but a second derivative needs its slope.
+    gaps = values - values[:, None]
+    clustered = jnp.abs(gaps) <= resolution + resolution[:, None]
+    split = jnp.where(clustered & ~on_diagonal(gaps), hermitian_part(inner(X, AX)), 0)
+    split -= lax.stop_gradient(split)
+
+    forcing, dX = dAX - dBX * values - dBX @ split, jnp.zeros_like(X)
     if Y is not None and BY is not None and dBY is not None:
         # X follows the constraints as they move, and the forces that hold them turn.
         dX = -Y @ inner(dBY, X)
         forcing += A(Y) @ -inner(dBY, X) + BY @ inner(dBY, X) * values - dBY @ inner(Y, AX)
-    coupling = inner(X, forcing)
-    gaps = values - values[:, None]
-    clustered = jnp.abs(gaps) <= resolution + resolution[:, None]
-    dX += X @ jnp.where(
-        clustered, -hermitian_part(inner(X, dBX)) / 2, coupling / jnp.where(clustered, 1, gaps)
-    )
+    reciprocals = jnp.where(clustered, 0, 1 / jnp.where(clustered, 1, gaps))
+    turn = inner(X, forcing) * reciprocals
+    turn += (split @ turn - turn @ split) * reciprocals
+    dX += X @ jnp.where(clustered, -hermitian_part(inner(X, dBX)) / 2, turn)
     if X.shape[1] < X.shape[0]:
-        known = (
-            (X, BX)
-            if Y is None or BY is None
-            else (sharding.concatenate([X, Y], 1), sharding.concatenate([BX, BY], 1))
-        )
-        steps = tolerances.ADJOINT_ITERATIONS * max(max_iter, 100)
-        dX -= _solve_on_complement(pencil, pairs, *known, forcing, steps)
-    return diagonal(coupling).real, dX
+        known = _Known(X, BX)
+        if Y is not None and BY is not None:
+            known = _Known(sharding.concatenate([X, Y], 1), sharding.concatenate([BX, BY], 1))
+        dX -= _solve_on_complement(pencil, pairs, known, split, forcing, max_iter, shift)
+    if jnp.iscomplexobj(dX):
+        dX -= 1j * X * (anchors(dX).imag / nonzero(anchors(X).real))
+    return unchanged(pairs)._replace(values=column_inner(X, forcing), X=dX)  # type: ignore[no-any-return]
+
+
+class _Known(NamedTuple):
+    U: Array
+    BU: Array
+
+    def project(self, Y: Array) -> Array:
+        return Y - self.U @ inner(self.BU, Y)
+
+    def project_dual(self, F: Array) -> Array:
+        return F - self.BU @ inner(self.U, F)
 
 
 def _solve_on_complement(
-    pencil: Pencil, pairs: Eigenpairs, U: Array, BU: Array, forcing: Array, max_iter: int
+    pencil: Pencil,
+    pairs: Eigenpairs,
+    known: _Known,
+    split: Array,
+    forcing: Array,
+    max_iter: int,
+    shift: Array | None,
 ) -> Array:
-    """Solve (A − λⱼB)yⱼ = fⱼ on the B-orthogonal complement of U, where it is definite."""
-    scale = nonzero(lax.stop_gradient(jnp.abs(pairs.values).max()))
-
-    def project(Y: Array) -> Array:
-        return Y - U @ inner(BU, Y)
-
-    def project_dual(F: Array) -> Array:
-        return F - BU @ inner(U, F)
-
-    def shifted(Y: Array) -> Array:
-        Y = project(Y)
-        return project_dual(pencil.A(Y) - pencil.B(Y) * pairs.values)
+    """Solve (A − λⱼB)yⱼ = fⱼ on the B-orthogonal complement of the known vectors."""
+    (U, BU), scale = known, nonzero(lax.stop_gradient(jnp.abs(pairs.values).max()))
+    steps = tolerances.ADJOINT_ITERATIONS * max(max_iter, 100)
 
     # The term on span(U) makes the system invertible, as higher derivatives need.
     @full_precision
     def multiply(Y: Array) -> Array:
-        return shifted(Y) + scale * BU @ inner(BU, Y)
+        rest = known.project(Y)
+        B_rest = pencil.B(rest)
+        image = pencil.A(rest) - B_rest * pairs.values - B_rest @ split
+        return known.project_dual(image) + scale * BU @ inner(BU, Y)
 
     @full_precision
     def solve(F: Array) -> Array:
-        def precondition(F: Array) -> Array:
-            return project(pencil.preconditioner(F))
-
-        Y = _conjugate_gradients(shifted, precondition, project_dual, F, pairs.units, max_iter)
+        if shift is None:
+            Y = _solve_extreme(pencil, pairs, known, known.project_dual(F), steps)
+        else:
+            Y = _solve_interior(pencil, pairs, known, known.project_dual(F), steps, shift)
         return Y + U @ inner(U, F) / scale
 
-    return project(_hermitian_solve(multiply, solve, project_dual(forcing)))
+    return known.project(_hermitian_solve(multiply, solve, known.project_dual(forcing)))
+
+
+def _solve_extreme(pencil: Pencil, pairs: Eigenpairs, known: _Known, F: Array, steps: int) -> Array:
+    """A − λB is definite on the complement of extreme pairs."""
+    units = pairs.units
+
+    def multiply(direction: tuple[Array, ...]) -> Array:
+        Y = known.project(direction[0])
+        return known.project_dual(pencil.A(Y) - pencil.B(Y) * pairs.values)
+
+    system = System(
+        multiply,
+        precondition=lambda R: (known.project(pencil.preconditioner(R)),),
+        project=known.project_dual,
+        square=lambda R: column_inner(R, units**2 * R),
+        is_singular=lambda Y: column_inner(Y, Y / units**2) * pairs.resolution**2 > 1,
+    )
+    norms = column_norms(units * F)
+    return conjugate_gradients(system, F / nonzero(norms), steps) * norms
+
+
+def _solve_interior(
+    pencil: Pencil, pairs: Eigenpairs, known: _Known, F: Array, steps: int, shift: Array
+) -> Array:
+    """With T = (A − σB)⁻¹ and μ = λ − σ, solve (I − μTB)y = Tf, in the inner product of B.
+
+    That is definite on the complement of the pairs nearest σ, though A − λB is not. The solution
+    is gathered as By, from which a last solve recovers what B does not see.
+    """
+    offsets, units = pairs.values - shift, pairs.units
+    most_growth = jnp.maximum(jnp.abs(offsets) / pairs.resolution, tolerances.TIED_GROWTH)
+
+    def inverse(F: Array, last: bool = False) -> Array:
+        solver = pencil.preconditioner
+        return known.project((solver.last_use() if last else solver)(F))
+
+    system = System(
+        multiply=lambda pair: pair[1] - inverse(known.project_dual(pair[0])) * offsets,
+        precondition=lambda R: (pencil.B(R), R),
+        project=lambda R: R,
+        square=lambda R: jnp.abs(column_inner(R, pencil.B(R))),
+        is_singular=lambda BY: column_inner(BY, units**2 * BY) > most_growth**2,
+        parts=2,
+    )
+    start = inverse(F)
+    norms = column_norms(start / units)
+    BY = conjugate_gradients(system, start / nonzero(norms), steps) * norms
+    return inverse(known.project_dual(F + BY * offsets), last=True)
 
 
 def _hermitian_solve(multiply: Map, solve: Map, F: Array) -> Array:
@@ -117,40 +195,3 @@ def _hermitian_solve(multiply: Map, solve: Map, F: Array) -> Array:
             symmetric=True,
         )
     )
-
-
-class _Search(NamedTuple):
-    solution: Array
-    residual: Array
-    direction: Array
-    energy: Array
-    active: Array
-    iterations: Array
-
-
-def _conjugate_gradients(
-    multiply: Map, precondition: Map, project: Map, F: Array, units: Array, max_iter: int
-) -> Array:
-    """One solve per column. A column that does not converge is NaN, and spoils no other."""
-    F = project(F)
-    norms = column_norms(units * F)
-    threshold = tolerances.adjoint_solve(F.dtype) ** 2
-
-    def step(search: _Search) -> _Search:
-        smoothed = precondition(search.residual)
-        energy = column_inner(search.residual, smoothed)
-        direction = smoothed + search.direction * (energy / nonzero(search.energy))
-        direction = jnp.where(search.active, direction, 0)
-        image = multiply(direction)
-        length = energy / nonzero(column_inner(direction, image))
-        residual = project(search.residual - image * length)
-        active = search.active & ~(column_inner(residual, units**2 * residual) <= threshold)
-        solution = search.solution + direction * length
-        return _Search(solution, residual, direction, energy, active, search.iterations + 1)
-
-    zeros = jnp.zeros_like(F)
-    start = _Search(
-        zeros, F / nonzero(norms), zeros, jnp.ones_like(norms), norms != 0, jnp.int32(0)
-    )
-    end = repeat_while(lambda s: s.active.any() & (s.iterations < max_iter), step, start)
-    return end.solution * jnp.where(end.active, jnp.nan, norms)

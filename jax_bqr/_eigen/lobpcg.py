@@ -8,13 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jax_bqr._algebra.arrays import abs2, nonzero, scrambled, sign
+from jax_bqr._algebra.arrays import abs2, sign
 from jax_bqr._backend import sharding
 from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.linear import unchanged
 from jax_bqr._backend.precision import full_precision
-from jax_bqr._backend.sums import quick_inner
-from jax_bqr._eigen.derivative import Eigenpairs, eigenpair_tangents
+from jax_bqr._eigen.derivative import Eigenpairs, anchors, eigenpair_tangents
 from jax_bqr._eigen.iteration import iterate
 from jax_bqr._eigen.pencil import Pencil, balance
 from jax_bqr._inputs.checks import Data, as_count, as_flag, as_matrices, as_tolerance, working_dtype
@@ -134,11 +133,6 @@ class _Report(NamedTuple):
     converged: Array
 
 
-def _anchors(X: Array) -> Array:
-    """Each column's product with a fixed vector. Keeping it positive fixes the column's phase."""
-    return quick_inner(scrambled(X, 1, stream=2)[:, 0], X)
-
-
 @compiled(0, 1, differentiable=False)
 def _eigenpairs(
     max_iter: int, largest: bool, given: Pencil, X0: Array, tol: Array | None
@@ -147,7 +141,7 @@ def _eigenpairs(
     _, end, _, iterations = iterate(pencil, X0, tol, max_iter)
     X, size = end.X * pencil.units, jnp.abs(pencil.size)
     pairs = Eigenpairs(
-        end.values * pencil.size, X * sign(_anchors(X)).conj(), end.resolution * size, pencil.units
+        end.values * pencil.size, X * sign(anchors(X)).conj(), end.resolution * size, pencil.units
     )
     # In the given units, where only the ratio to the smallest of them is safe to square.
     unit = pencil.units.min()
@@ -165,11 +159,8 @@ def _solve(
 @full_precision
 def _solve_jvp(max_iter: int, largest: bool, primals: Any, tangents: Any) -> Any:
     pairs, report = _solve(max_iter, largest, *primals)
-    d_values, dX = eigenpair_tangents(primals[0], tangents[0], pairs, max_iter)
-    if jnp.iscomplexobj(dX):
-        dX -= 1j * pairs.X * (_anchors(dX).imag / nonzero(_anchors(pairs.X).real))
-    d_pairs, d_report = unchanged((pairs, report))
-    return (pairs, report), (d_pairs._replace(values=d_values, X=dX), d_report)
+    d_pairs = eigenpair_tangents(primals[0], tangents[0], pairs, max_iter)
+    return (pairs, report), (d_pairs, unchanged(report))
 
 
 _solve.defjvp(_solve_jvp, symbolic_zeros=True)

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bqr._algebra import tolerances
-from jax_bqr._algebra.arrays import abs2, adjoint, nonzero, scrambled
+from jax_bqr._algebra.arrays import adjoint, nonzero, scrambled
 from jax_bqr._backend import loops
 from jax_bqr._backend.powers import power_of_two
-from jax_bqr._backend.sums import inner
+from jax_bqr._backend.reductions import squares
+from jax_bqr._backend.sums import inner, quick_inner
 from jax_bqr._operators.operator import Identity, Operator
 
 _PROBES = 6
@@ -61,14 +62,17 @@ class Balanced(NamedTuple):
 
 def balance(pencil: Pencil, like: Array, largest: bool) -> Balanced:
     (masses, B_hermitian), (stiffnesses, A_hermitian) = (
-        _diagonal_sizes(M, like) for M in pencil[1::-1]
+        diagonal_sizes(M, like) for M in pencil[1::-1]
     )
     both = (masses != 0) & (stiffnesses != 0)
     ratios = jnp.where(both, stiffnesses / nonzero(masses), 0)
-    size = power_of_two(ratios.max())
-    count = both.astype(size.dtype).sum()
+    size, count = power_of_two(ratios.max()), both.astype(ratios.dtype).sum()
     softness = jnp.where(count > 0, count / jnp.where(both, size / nonzero(ratios), 0).sum(), 1)
-    masses = jnp.where(masses == 0, stiffnesses / size, masses)
+    # Rows far stiffer than the rest, such as supports by penalty, are scaled as if massless.
+    cap = jnp.minimum(power_of_two(softness / tolerances.penalty(softness.dtype)), 1)
+    cap = jnp.ones_like(cap) if largest else cap
+    size, softness = size * cap, softness / cap
+    masses = jnp.maximum(masses, stiffnesses / size)
     units = 1 / power_of_two(jnp.sqrt(masses) / 2)[:, None]
     Y, BY = (None, None) if pencil.Y is None else (pencil.Y / units, units * pencil.B(pencil.Y))
     jacobi = 1 / nonzero(masses if largest else stiffnesses / size + softness * masses / 16)
@@ -78,10 +82,11 @@ def balance(pencil: Pencil, like: Array, largest: bool) -> Balanced:
     return Balanced(pencil, units, -size if largest else size, softness, hermitian, scaling, Y, BY)
 
 
-def _diagonal_sizes(M: Operator, like: Array) -> tuple[Array, Array]:
+def diagonal_sizes(M: Operator, like: Array, known: Array | None = None) -> tuple[Array, Array]:
     """About |diag(M)|, in whatever units, and whether M appears to be Hermitian.
 
     Scaling rows and columns by its root gives rows of norm one (Ruiz's iteration, with probes).
+    A `known` diagonal needs no iteration.
     """
     if M.is_diagonal:
         entries = M.diagonal(like)
@@ -95,10 +100,10 @@ def _diagonal_sizes(M: Operator, like: Array) -> tuple[Array, Array]:
         images = scales * M(scales * probes)
         return nonzero(state[0]) * jnp.abs(images).mean(axis=1), images
 
-    sizes, images = loops.fori(
-        0, _BALANCING_ROUNDS, step, (jnp.ones_like(probes[:, 0].real), probes)
-    )
-    G = inner(probes, images)
-    return sizes, abs2(G - adjoint(G)).sum() <= tolerances.asymmetry(G.dtype) ** 2 * len(
-        like
-    ) * _PROBES
+    if known is None:
+        start = jnp.ones_like(probes[:, 0].real), probes
+        sizes, images = loops.fori(0, _BALANCING_ROUNDS, step, start)
+    else:
+        sizes, images = known, step(known, (known, probes))[1]
+    G = quick_inner(probes, images)
+    return sizes, squares(G - adjoint(G)) <= tolerances.asymmetry(G.dtype) ** 2 * squares(images)

@@ -1,55 +1,41 @@
 """`fit_covariance`: a covariance's parameters by REML or maximum likelihood."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
-from jax_bqr._algebra import indexing
-from jax_bqr._algebra.arrays import abs2, nan_unless, nonzero
-from jax_bqr._backend import loops, sharding
+from jax_bqr._algebra.arrays import nan_unless, nonzero, scrambled
+from jax_bqr._backend import sharding
 from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.precision import full_precision
-from jax_bqr._backend.sums import sum_rows
 from jax_bqr._covariances import noise
-from jax_bqr._covariances.covariance import Covariance, on_kept
-from jax_bqr._estimation.parameters import Family, UserFamily, family_of
-from jax_bqr._estimation.search import minimize
-from jax_bqr._inputs.checks import Data, as_array, working_dtype
-from jax_bqr._inputs.labels import check_aligned
+from jax_bqr._covariances.covariance import Covariance, on_kept, per_row
+from jax_bqr._covariances.family import Columns, Family
+from jax_bqr._estimation.likelihood import Counts, Whitened, maximize
+from jax_bqr._estimation.result import CovarianceFit
+from jax_bqr._estimation.satterthwaite import Uncertainty
+from jax_bqr._estimation.user_family import UserFamily, trace_family
+from jax_bqr._inputs.checks import Data, working_dtype
 from jax_bqr._least_squares.derivative import solve
-from jax_bqr._least_squares.problem import Design
+from jax_bqr._least_squares.problem import BasicSolution, Design
+from jax_bqr._least_squares.refinement import exact_residual
 from jax_bqr._operators.operator import Identity
 from jax_bqr._operators.program import compiled
-from jax_bqr._regression.gls import as_covariance, as_observations, covariance_dtype, with_names
-from jax_bqr._regression.regression import Observations, regress
-from jax_bqr._regression.result import GLSResult
+from jax_bqr._regression.model import as_observations, as_scale, with_names
+from jax_bqr._regression.regression import (
+    Observations,
+    describe,
+    is_exact,
+    rounding_errors,
+    row_batch,
+)
+from jax_bqr._regression.sandwich import Estimator
 
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class CovarianceFit:
-    """The result of `fit_covariance`. A batch adds leading axes to every array.
-
-    Attributes:
-        fit: The `GLSResult` at the estimate.
-        covariance: The covariance at the estimate.
-        params: The estimate: `rho`, `between`, or a pytree like `start`.
-        converged: Whether it is a local maximum, which may be on the boundary.
-        iterations: The number of steps tried.
-    """
-
-    fit: GLSResult
-    covariance: Any
-    params: Any
-    converged: Array
-    iterations: Array
+# A likelihood that is flat this many long steps away has reached a limit, such as ρ = 1.
+_FAR = 3.5
 
 
 @full_precision
@@ -61,17 +47,19 @@ def fit_covariance(
     *,
     method: Literal["reml", "ml"] = "reml",
     mask: Data | None = None,
+    scale: Data | None = None,
 ) -> CovarianceFit:
-    """Estimate the parameters of Σ in `gls`'s model. The scale is estimated besides them.
+    """Estimate the parameters of Σ in `gls`'s model. Variances are relative to the scale.
 
     Args:
         X: Shape (..., n, k), of any rank.
         y: Shape (..., n).
-        covariance: A structured covariance, whose `rho` or `between` is estimated from the value
-            that it has. Or a JAX function from parameters to any covariance that `gls` takes.
+        covariance: A structured covariance, whose `rho`, `between`, or `ar` and `ma` are
+            estimated. Or a JAX function from parameters to any covariance that `gls` takes.
         start: For a function: its parameters' start, any pytree of real numbers.
         method: `"reml"` or `"ml"`.
         mask: As in `gls`.
+        scale: Shape (...). The scale, if it is known. By default it is estimated too.
 
     Returns:
         A `CovarianceFit`. Check its `converged`. Bad values give NaN in their batch member.
@@ -93,105 +81,91 @@ def fit_covariance(
     dtype = working_dtype(data.X.dtype, data.y.dtype)
     model: Covariance | UserFamily
     if isinstance(covariance, Covariance):
-        model, dtype = covariance, covariance._dtype(dtype)
+        model, dtype = covariance._as_argument(for_fit=True), covariance._dtype(dtype)
     else:
-        model, dtype = _trace(covariance, start, data.X.shape[-2], dtype, X=X)
-    result = _batched_fit(data.astype(dtype), model, method == "reml")
+        model, dtype = trace_family(covariance, start, data.X.shape[-2], dtype, X=X)
+    result = _batched_fit(data.astype(dtype), model, as_scale(scale), method == "reml")
     if isinstance(covariance, Covariance):
-        result.covariance._indexes = covariance._indexes
+        result = dataclasses.replace(result, covariance=covariance._as_result(result.covariance))
     return dataclasses.replace(result, fit=with_names(result.fit, X))
 
 
-def _trace(
-    function: Callable[[Any], Any], start: Any, n: int, dtype: Any, **labelled: Any
-) -> tuple[UserFamily, np.dtype[Any]]:
-    start = jax.tree.map(lambda leaf: as_array(leaf, "start"), start)
-    leaves = jax.tree.leaves(start)
-    if not sum(leaf.size for leaf in leaves) or any(map(jnp.iscomplexobj, leaves)):
-        raise ValueError("start must be a pytree with at least one number, and all of them real.")
-    dtypes = [working_dtype(dtype, *(leaf.dtype for leaf in leaves if not leaf.weak_type))]
-    while True:  # ends, since each round widens the type
-        real = jnp.finfo(dtypes[-1]).dtype
-        theta, unravel = ravel_pytree(
-            jax.tree.map(functools.partial(jnp.asarray, dtype=real), start)
-        )
-
-        def at(theta: Array, unravel: Any = unravel) -> tuple[Any, Any]:
-            given = function(unravel(theta))
-            check_aligned(covariance=given, **labelled)
-            covariance = as_covariance(given, n)
-            if len(getattr(covariance, "shape", ())) > 2:
-                raise ValueError(
-                    "The function must return one covariance. Use jax.vmap for a batch."
-                )
-            dtypes.append(covariance_dtype(covariance, dtypes[-1]))
-            return unravel(theta), covariance
-
-        try:
-            family = UserFamily.of(at, theta)
-        except jax.errors.JAXTypeError as error:
-            raise TypeError(
-                "covariance cannot be traced. Write it with jax.numpy, without NumPy calls or "
-                "Python branches on its parameters."
-            ) from error
-        if jnp.finfo(dtypes[-1]).dtype == real:
-            return family, dtypes[-1]
-
-
-class _Problem(NamedTuple):
-    """An orthonormal basis of X's span, and y's residual. The likelihood has the same maximum."""
-
-    columns: Array
-    dependent: Array
-    mask: Array | None
-    family: Family
-
-
-@compiled(2)
+@compiled(3)
 def _batched_fit(
-    data: Observations, model: Covariance | UserFamily, restricted: bool
+    data: Observations, model: Covariance | UserFamily, scale: Array | None, restricted: bool
 ) -> CovarianceFit:
-    def single(*parts: Any) -> CovarianceFit:
-        one = sharding.gathered(Observations(*parts))
-        X, y, dtype = on_kept(one.keep, one.X), on_kept(one.keep, one.y)[:, None], one.X.dtype
-        family = family_of(sharding.gathered(model), one.keep, jnp.finfo(dtype).dtype)
-        plain = solve(lax.stop_gradient(y), Design(lax.stop_gradient(X), Identity(), None))
-        residual = (y - X @ plain.x) * (len(y) ** 0.5 / plain.residual_norms)
-        residual = nan_unless(one.keep.sum() > (~plain.dependent).sum(), residual)
-        problem = _Problem(
-            sharding.concatenate([X @ plain.Z, residual], axis=1), plain.dependent, one.mask, family
+    real = data.y.real.dtype
+
+    def single(scale: Array | None, *parts: Any) -> CovarianceFit:
+        one, given = sharding.gathered((Observations(*parts), model))
+        scale = None if scale is None else scale.astype(real)
+        if isinstance(given, UserFamily):
+            return _fit(one, given, None, scale, restricted)
+        return _fit(one, given._family(one.keep, real), given._variances(), scale, restricted)
+
+    own_mask = bool(row_batch(data.mask))
+    workspace = model._workspace(own_mask) if isinstance(model, Covariance) else 0
+    shapes = [getattr(scale, "shape", ()), *data.batch_shapes]
+    return over_leading_axes(single, shapes, scale, *data, workspace=workspace)
+
+
+def _fit(
+    data: Observations,
+    family: Family,
+    variances: Array | None,
+    scale: Array | None,
+    restricted: bool,
+) -> CovarianceFit:
+    """A first fit, without the correlations, fixes the rank and takes out y's large mean."""
+    keep, real, n = data.keep, data.y.real.dtype, len(data.y)
+    X, y = on_kept(keep, data.X), on_kept(keep, data.y)[:, None]
+    plain = noise.from_precision(Identity(), Observations(X, y, None, None).keep, None, y)
+    if variances is not None and variances.ndim:
+        plain = noise.from_weights(
+            1 / per_row(lax.stop_gradient(variances), "variances", keep, real), plain.keep
         )
-        end = minimize(
-            _restricted_objective if restricted else _full_objective, len(y), family.start, problem
-        )
-        params, covariance = family.at(end.theta)
-        fit = regress(one, noise.from_covariance(covariance, one.keep, dtype))
-        return CovarianceFit(
-            fit, covariance, params, end.converged & jnp.isfinite(fit.loglik), end.iterations
-        )
+    first = solve(lax.stop_gradient(y), Design(X, plain.B, None))
+    x, (norm,), Z, _, dependent, volume = lax.stop_gradient(first)
 
-    return over_leading_axes(single, data.batch_shapes, *data)
-
-
-def _negative_loglik(restricted: bool, theta: Array, problem: _Problem) -> Array:
-    """Up to a constant, by a sweep of modified Gram–Schmidt that JAX can differentiate freely."""
-    n, k = len(problem.columns), len(problem.dependent)
-    keep = np.ones(n, bool) if problem.mask is None else problem.mask
-    model = noise.from_covariance(problem.family.at(theta)[1], keep, problem.columns.dtype)
-
-    def step(columns: Array, i: Array) -> tuple[Array, Array]:
-        column = indexing.vector(columns, i)
-        products = sum_rows(columns * column.conj(), axis=1)
-        square = nonzero(indexing.get(products, i).real)
-        return columns - (products / square)[:, None] * column, square
-
-    columns, pivots = loops.scan(
-        step, model.standardize(problem.columns).T, np.arange(k, dtype=np.int32)
+    rows, rank, unit = keep.sum().astype(real), (~dependent).sum().astype(real), norm / n**0.5
+    residual = exact_residual(y, X, x)[:, 0] / nonzero(unit)
+    exact = is_exact(rounding_errors(X, x[:, 0]), norm, plain) & (scale is None)
+    # An exact fit tells nothing of Σ, but keeps its coefficients.
+    residual = jnp.where(
+        exact & ~jnp.isnan(norm), on_kept(keep, scrambled(y, 1, stream=9)[:, 0]), residual
     )
-    count = model.keep.sum() - restricted * (~problem.dependent).sum()
-    deviance = count.astype(theta.dtype) * jnp.log(sum_rows(abs2(columns[k])) / n) + model.logdet
-    return (deviance + jnp.log(pivots).sum() if restricted else deviance) / 2  # type: ignore[no-any-return]
+    residual = nan_unless(rows > rank, residual)
+    columns = Columns(-exact_residual(jnp.zeros_like(X), X, Z), residual, dependent, data.mask)
+    counts = Counts(rows - restricted * rank, None if scale is None else unit**2 / scale)
+    end, triangle, logdet = maximize(restricted, Whitened(columns, family), counts)
 
+    second = triangle.at_full_rank()
+    basic = BasicSolution(
+        x=x + Z @ (second.x * unit),
+        residual_norms=second.residual_norms * unit,
+        Z=Z @ second.Z,
+        null=first.null,
+        dependent=dependent,
+        log_volume=volume + second.log_volume,
+    )
+    errors = noise.from_covariance(family.at(end.theta), keep, X.dtype)
+    errors = errors._replace(logdet=logdet, valid=jnp.isfinite(logdet))
+    fit = describe(data, errors, basic, scale, Estimator(), exact=exact)
+    weighted = errors.solve((residual[:, None] - columns.X @ second.x) * unit)[:, 0]
+    effects = family.effects(end.theta, weighted, keep)
 
-_restricted_objective = functools.partial(_negative_loglik, True)
-_full_objective = functools.partial(_negative_loglik, False)
+    converged = end.converged & jnp.isfinite(fit.loglik) & ~exact
+    at_limit = end.flat & (family.distance(end.theta) > _FAR)
+    params, covariance = family.estimate(nan_unless(~exact, end.theta))
+    of_scale = 2 / counts.rows * (scale is None)
+    return CovarianceFit(
+        fit,
+        covariance,
+        params,
+        converged,
+        end.iterations,
+        effects,
+        identified=converged & (at_limit | ~end.flat),
+        singular=converged & (at_limit | family.on_boundary(end.theta)),
+        _uncertainty=Uncertainty.of(end.sensitivity, lax.stop_gradient(second.Z), of_scale),
+    )

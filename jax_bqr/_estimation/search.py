@@ -1,9 +1,9 @@
-"""The minimum of a negative log-likelihood: Newton's method in a trust region.
+"""The minimum of a negative log-likelihood: Newton's method in a trust region, from several starts.
 
-An objective is a static function of θ and a pytree, so that a batch can drop finished members.
+An objective is a static function of θ and a pytree, so that a batch can drop finished members. It
+returns its value, and a pytree whose slopes are wanted at the minimum.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,22 +12,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bqr._algebra import tolerances
+from jax_bqr._algebra import indexing, tolerances
 from jax_bqr._algebra.arrays import diagonal, hermitian_part, nan_unless
 from jax_bqr._backend import lapack, sharding
 from jax_bqr._backend.batching import repeat_per_member
-from jax_bqr._backend.linear import sparse_jvp, unchanged
+from jax_bqr._backend.loops import select
 from jax_bqr._backend.precision import full_precision
 
-Objective = Callable[[Array, Any], Array]
+Objective = Callable[[Array, Any], tuple[Array, Any]]
 
 _MOST_STEPS = 100
+_MOST_VALLEYS = 3
+# With this curvature on every axis the data is too plentiful for a second minimum.
+_DECISIVE_CURVATURE = 30.0
 
 
 class Minimum(NamedTuple):
     theta: Array
     converged: Array
     iterations: Array
+    flat: Array  # along some axis
+    sensitivity: Any  # of the objective's pytree, to one standard error along each other axis
 
 
 class _Model(NamedTuple):
@@ -38,6 +43,7 @@ class _Model(NamedTuple):
     axes: Any  # a step of one along any of them is a long one
     slopes: Any
     curvatures: Any
+    extra_slopes: Any  # in θ
 
     def best_step(self, radius: Array | float) -> tuple[Array, Array]:
         """The step within ±`radius` on each axis, and the gain that each part of it promises."""
@@ -48,117 +54,148 @@ class _Model(NamedTuple):
         return step, -step * (self.slopes + self.curvatures * step / 2)
 
 
-class _State(NamedTuple):
+class _Run(NamedTuple):
     model: _Model
     step: Any
     promised: Any
     radius: Any
     converged: Any
+    steps: Any
+
+
+class _Search(NamedTuple):
+    run: _Run
+    best: _Run
+    start: Any
     iterations: Any
+    finished: Any
 
 
-def _derivatives(objective: Objective, theta: Array, problem: Any) -> tuple[Array, Array, Array]:
+def derivatives(
+    objective: Objective, theta: Array, problem: Any
+) -> tuple[Array, Array, Array, Any]:
+    """The value, the gradient, the Hessian, and the pytree's slopes along a last axis."""
     if len(theta) == 1:  # forward mode then keeps nothing in memory
 
         def slope(theta: Array) -> Any:
-            return jax.jvp(
-                lambda theta: objective(theta, problem), (theta,), (jnp.ones_like(theta),)
-            )
+            ones = jnp.ones_like(theta)
+            (value, extra), (first, _) = jax.jvp(lambda t: objective(t, problem), (theta,), (ones,))
+            return value, first, extra
 
-        (value, first), (_, second) = jax.jvp(slope, (theta,), (jnp.ones_like(theta),))
-        return value, first[None], second[None, None]
+        (value, first, _), (_, second, extra) = jax.jvp(slope, (theta,), (jnp.ones_like(theta),))
+        return value, first[None], second[None, None], jax.tree.map(lambda x: x[..., None], extra)
 
     def gradient(theta: Array) -> Any:
-        both = jax.value_and_grad(objective)(theta, problem)
-        return both[1], both
+        (value, extra), g = jax.value_and_grad(objective, has_aux=True)(theta, problem)
+        return (g, extra), (value, g)
 
-    H, (value, g) = jax.jacfwd(gradient, has_aux=True)(theta)
-    return value, g, hermitian_part(H)
+    (H, extra), (value, g) = jax.jacfwd(gradient, has_aux=True)(theta)
+    return value, g, hermitian_part(H), extra
 
 
-def _principal_axes(theta: Array, H: Array, rows: int) -> tuple[Array, Array]:
+def principal_axes(theta: Array, H: Array, rows: int) -> tuple[Array, Array]:
     units = jnp.minimum(jnp.maximum(jnp.abs(theta), 1), jnp.sqrt(rows / jnp.abs(diagonal(H))))
     H = units[:, None] * H * units
     curvatures, axes = (H[0], jnp.ones_like(H)) if len(H) == 1 else lapack.eigh(H)
     return units[:, None] * axes, curvatures
 
 
-def _search(objective: Objective, rows: int, start: Array, problem: Any) -> Minimum:
-    real = start.dtype
-    noise, tolerance = tolerances.likelihood_noise(real, rows), tolerances.likelihood_gain(real)
+def is_flat(curvatures: Array, rows: int) -> Array:
+    return jnp.abs(curvatures) <= 4 * tolerances.flat_likelihood(curvatures.dtype, rows)
 
-    def is_flat(model: _Model) -> Array:
-        return jnp.abs(model.slopes) + jnp.abs(model.curvatures) <= noise
+
+def valleys(grid: Array, values: Array, rows: int) -> tuple[Array, Array]:
+    """Starts in the lowest local minima on an even grid, and how many of them there are."""
+    theta, noise = grid[:, 0], tolerances.likelihood_noise(values.dtype, rows)
+    values = jnp.where(jnp.isnan(values), jnp.inf, values + noise * jnp.abs(theta))  # breaks ties
+    left, right = (
+        jnp.pad(v, at, constant_values=jnp.inf)
+        for v, at in ((values[:-1], (1, 0)), (values[1:], (0, 1)))
+    )
+    bend = left + right - 2 * values
+    has_vertex = (bend > noise) & (bend < jnp.inf)
+    theta += jnp.where(has_vertex, (theta[1] - theta[0]) * (left - right) / (2 * bend), 0)
+    depths = jnp.where((values < left) & (values <= right), values, jnp.inf)
+    count, starts = (depths < jnp.inf).sum(dtype=np.int32), []
+    for _ in range(_MOST_VALLEYS):
+        is_lowest = np.arange(len(theta)) == jnp.argmin(depths)
+        starts.append(jnp.where(is_lowest, theta, 0).sum())
+        depths = jnp.where(is_lowest, jnp.inf, depths)
+    return sharding.stack(starts)[:, None], jnp.clip(count, 1, _MOST_VALLEYS)
+
+
+def _newton_step(objective: Objective, rows: int, last: _Run, problem: Any) -> _Run:
+    real = last.step.dtype
+    noise, flat = tolerances.likelihood_noise(real, rows), tolerances.flat_likelihood(real, rows)
+    change = last.model.axes @ last.step
+    theta = last.model.theta + change
+    value, g, H, extra_slopes = derivatives(objective, theta, problem)
+    axes, curvatures = principal_axes(theta, H, rows)
+    trial = _Model(theta, value, axes, g @ axes, curvatures, extra_slopes)
+
+    # A gain that is lost in the rounding errors of the values still shows in the slopes.
+    gain, by_slopes = last.model.value - value, -(last.model.slopes @ last.step + g @ change) / 2
+    lost = noise * (1 + jnp.abs(value) / rows) + tolerances.small_gain(real)
+    gain = jnp.where(jnp.maximum(jnp.abs(gain), last.promised) <= lost, by_slopes, gain)
+    accepted = jnp.isfinite(value + g.sum() + H.sum()) & (gain >= last.promised / 1000)
+    model = select(accepted, trial, last.model)
+    good = accepted & (gain >= last.promised / 4)
+    radius = jnp.where(good, jnp.minimum(2 * last.radius, 1), jnp.abs(last.step).max() / 4)
+
+    slopes = jnp.abs(model.slopes)
+    is_level = (slopes <= flat) & is_flat(model.curvatures, rows)
+    settled = is_level | (model.best_step(1)[1] <= tolerances.likelihood_gain(real) / 2)
+    # Beside a curved ridge, a slope across it passes for a curvature along it.
+    is_clear = slopes.max() <= jnp.maximum(flat, jnp.abs(model.curvatures).min() / 4)
+    step, gains = (jnp.where(is_level, 0, part) for part in model.best_step(radius))
+    converged = settled.all() & (is_clear | ~accepted) & jnp.isfinite(model.value)
+    return _Run(model, step, gains.sum(), radius, converged, last.steps + 1)
+
+
+def minimize(
+    objective: Objective, rows: int, starts: Array, count: Array | None, problem: Any
+) -> Minimum:
+    """From the first `count` starts, or else from each until the data is decisive.
+
+    `rows` counts the terms of the objective. NaN if that is not finite at the first start.
+    """
+    real, p = starts.dtype, starts.shape[1]
+    noise = tolerances.likelihood_noise(real, rows)
+    kinds = jax.eval_shape(objective, starts[0], problem)[1]
+
+    def fresh(theta: Array) -> _Run:
+        none, one = np.zeros(p, real), np.ones((), real)
+        extra = jax.tree.map(lambda x: np.zeros((*x.shape, p), x.dtype), kinds)
+        unknown = _Model(theta, one * np.inf, np.eye(p, dtype=real), none, none, extra)
+        return _Run(
+            unknown, none, one * 0, one / (1 if count is None else 4), np.False_, np.int32(-1)
+        )
 
     @full_precision
-    def advance(last: _State, problem: Any) -> _State:
-        change = last.model.axes @ last.step
-        theta = last.model.theta + change
-        value, g, H = _derivatives(objective, theta, problem)
-        axes, curvatures = _principal_axes(theta, H, rows)
-        trial = _Model(theta, value, axes, g @ axes, curvatures)
+    def advance(last: _Search, problem: Any, starts: Array, count: Any) -> _Search:
+        run = _newton_step(objective, rows, last.run, problem)
+        ended = run.converged | (run.radius < tolerances.eps(real)) | (run.steps >= _MOST_STEPS)
+        iterations = last.iterations + (run.steps > 0)
+        if len(starts) == 1:
+            return _Search(run, run, last.start, iterations, ended)
+        margin = jnp.where(run.converged & ~last.best.converged, noise, -noise)
+        better = (last.start == 0) | (run.model.value < last.best.model.value + margin)
+        best, start = select(ended & better, run, last.best), last.start + ended
+        if count is None:
+            decisive = best.converged & (best.model.curvatures.min() >= _DECISIVE_CURVATURE)
+            count = jnp.where(decisive | ~jnp.isfinite(best.model.value), 0, len(starts))
+        run = select(ended, fresh(indexing.pick(starts, jnp.minimum(start, len(starts) - 1))), run)
+        return _Search(run, best, start, iterations, ended & (start >= count))
 
-        # A gain that is lost in the rounding errors of the values still shows in the slopes.
-        gain, by_slopes = (
-            last.model.value - value,
-            -(last.model.slopes @ last.step + g @ change) / 2,
-        )
-        gain = jnp.where(jnp.abs(gain) <= noise * (1 + jnp.abs(value) / rows), by_slopes, gain)
-        accepted = jnp.isfinite(value + g.sum() + H.sum()) & (gain >= last.promised / 1000)
-        model = jax.tree.map(functools.partial(jnp.where, accepted), trial, last.model)
-        good = accepted & (gain >= last.promised / 4)
-        radius = jnp.where(good, jnp.minimum(2 * last.radius, 1), jnp.abs(last.step).max() / 4)
+    first = fresh(sharding.vary_with(starts[0], problem))
+    search = _Search(first, first, np.int32(0), np.int32(0), np.False_)
+    search = repeat_per_member(lambda s: ~s.finished, advance, search, problem, starts, count)
 
-        settled = is_flat(model) | (model.best_step(1)[1] <= tolerance / 2)
-        step, gains = (jnp.where(is_flat(model), 0, part) for part in model.best_step(radius))
-        converged = settled.all() & jnp.isfinite(model.value)
-        return _State(model, step, gains.sum(), radius, converged, last.iterations + 1)
-
-    def unfinished(state: _State) -> Array:
-        stuck = (state.radius < tolerances.eps(real)) | (state.iterations >= _MOST_STEPS)
-        return ~(state.converged | stuck)  # type: ignore[no-any-return]
-
-    p, one = len(start), np.ones((), real)
-    none = np.zeros(p, real)
-    unknown = _Model(start, one * np.inf, np.eye(p, dtype=real), none, none)
-    end = repeat_per_member(
-        unfinished, advance, _State(unknown, none, one * 0, one, np.False_, np.int32(-1)), problem
-    )
     # The last Newton step is too short to need checking.
-    last_step = jnp.where(end.converged & (jnp.abs(end.step) < tolerance**0.25), end.step, 0)
-    theta = end.model.theta + end.model.axes @ last_step
-    return Minimum(nan_unless(jnp.isfinite(end.model.value), theta), end.converged, end.iterations)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-@full_precision
-def minimize(objective: Objective, rows: int, start: Array, problem: Any) -> Minimum:
-    """`rows` counts the terms of the objective. NaN if that is not finite at the start."""
-    return _search(objective, rows, sharding.vary_with(start, problem), problem)
-
-
-@full_precision
-def _minimize_jvp(objective: Objective, rows: int, primals: Any, tangents: Any) -> Any:
-    """The gradient stays zero. Along an axis where the objective is flat, θ stays put."""
-    end, problem = minimize(objective, rows, *primals), primals[1]
-    tilt = sparse_jvp(
-        lambda problem: jax.grad(objective)(end.theta, problem), (problem,), tangents[1:]
-    )[1]
-    d_theta = jnp.zeros_like(end.theta)
-    if tilt is not None:
-        H = _derivatives(objective, end.theta, problem)[2]
-        axes, curvatures = _principal_axes(*lax.stop_gradient((end.theta, H)), rows)
-        flat = jnp.abs(curvatures) <= tolerances.likelihood_noise(
-            H.dtype, rows
-        ) + 4 * tolerances.likelihood_gain(H.dtype)
-        inverse = axes * jnp.where(flat, 0, 1 / curvatures) @ axes.T
-        d_theta = -lax.custom_linear_solve(
-            full_precision(lambda v: H @ v),
-            tilt,
-            full_precision(lambda _, v: inverse @ v),
-            symmetric=True,
-        )
-    return end, unchanged(end)._replace(theta=d_theta)
-
-
-minimize.defjvp(_minimize_jvp, symbolic_zeros=True)
+    end, model = search.best, search.best.model
+    is_short = end.converged & (jnp.abs(end.step) < tolerances.likelihood_gain(real) ** 0.25)
+    theta = nan_unless(jnp.isfinite(model.value), model.theta + model.axes @ (is_short * end.step))
+    flat = is_flat(model.curvatures, rows)
+    errors = model.axes * jnp.where(flat | (model.curvatures < 0), 0, lax.rsqrt(model.curvatures))
+    sensitivity = jax.tree.map(lambda slopes: slopes @ errors, model.extra_slopes)
+    return Minimum(theta, end.converged, search.iterations, flat.any(), sensitivity)

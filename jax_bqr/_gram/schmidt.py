@@ -10,7 +10,7 @@ from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import abs2
 from jax_bqr._algebra.rows import combine
 from jax_bqr._backend import loops
-from jax_bqr._operators.operator import Operator
+from jax_bqr._operators.operator import Identity, Operator
 
 
 class Remainder(NamedTuple):
@@ -18,14 +18,16 @@ class Remainder(NamedTuple):
 
     x: Array
     Bx: Any  # None for the identity
-    along: Array
+    along: Any
     square: Any
     settled: Any  # False if x vanished, or is out of range
     passes: Any
 
 
-def orthogonalize(x: Array, block: Array, used: Array, B: Operator) -> Remainder:
-    """Project x off the `used` vectors of a B-orthonormal block, at least twice."""
+def orthogonalize(
+    x: Array, block: Array, used: Array, B: Operator, sure_passes: int = 2
+) -> Remainder:
+    """Project x off the `used` vectors of a B-orthonormal block. `sure_passes` need no test."""
     rows, smallest = B.rows, tolerances.smallest_square(x.dtype, x.size)
 
     def project(last: Remainder) -> Remainder:
@@ -37,7 +39,12 @@ def orthogonalize(x: Array, block: Array, used: Array, B: Operator) -> Remainder
             square > smallest
         )
         return Remainder(
-            x, None if Bx is x else Bx, last.along + along, square, settled, last.passes + 1
+            x,
+            None if isinstance(B, Identity) else Bx,
+            last.along + along,
+            square,
+            settled,
+            last.passes + 1,
         )
 
     def unsettled(last: Remainder) -> Any:
@@ -45,5 +52,10 @@ def orthogonalize(x: Array, block: Array, used: Array, B: Operator) -> Remainder
         return ~last.settled & in_range & (last.passes < tolerances.PROJECTIONS)
 
     Bx = B(x)
-    start = Remainder(x, None if Bx is x else Bx, np.zeros((), x.dtype), None, None, np.int32(0))  # type: ignore[arg-type]
-    return loops.repeat_while(unsettled, project, project(project(start)))
+    along, untested = np.zeros(len(used), x.dtype), np.ones((), x.real.dtype)
+    state = Remainder(
+        x, None if isinstance(B, Identity) else Bx, along, untested, np.False_, np.int32(0)
+    )
+    for _ in range(sure_passes):
+        state = project(state)
+    return loops.repeat_while(unsettled, project, state)

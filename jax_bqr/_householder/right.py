@@ -14,7 +14,7 @@ from jax_bqr._backend import cpu, loops
 from jax_bqr._backend.reductions import any_true
 from jax_bqr._householder.basis import Basis
 from jax_bqr._householder.reflection import Targets, reflection, safe_scale
-from jax_bqr._householder.wy import CompactWY
+from jax_bqr._householder.wy import CompactWY, triangular_factor
 from jax_bqr._operators.operator import Operator, Stored
 
 
@@ -61,7 +61,9 @@ def compact_right_looking(X: Array, B: Operator, basis: Basis, drop_noise: bool)
     steps = np.arange(X.shape[1], dtype=np.int32)
     (columns, _), (R, phases, indefinite) = loops.scan(step, (columns, None), steps)
     W = rows.columns(columns)
-    Q = CompactWY.of(W.T, B(W).T, rows).accumulate(basis.U.T, phases, True, rows).T
+    BW = B(W)
+    product = CompactWY(W.T, BW.T, triangular_factor(rows.inner(BW, W, careful=True), quiet=False))
+    Q = product.accumulate(basis.U.T, phases, True, rows).T
     return Factors(Q, R * scales).unless(~any_true(indefinite), Fault.INDEFINITE)
 
 

@@ -23,6 +23,10 @@ def is_pandas(value: Any) -> bool:
     return hasattr(value, "iloc")
 
 
+def is_polars_table(value: Any) -> bool:
+    return type(value).__module__.startswith("polars") and hasattr(value, "columns")
+
+
 def is_missing(values: NDArray[Any]) -> NDArray[np.bool_]:
     """None, NaN, NaT or pandas' NA."""
 
@@ -41,6 +45,8 @@ def to_numpy(value: Any) -> NDArray[Any]:
         value = np.ma.filled(value.astype(floats), np.nan) if value.mask.any() else value.data
     if hasattr(value, "tocoo"):
         raise TypeError("it is sparse. Pass its .toarray()")
+    if any(kind.is_temporal() for kind in _polars_types(value)):
+        raise TypeError("it holds dates or durations. " + _DATES)
     array = np.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
     if array.dtype == object:  # mixed or nullable columns
         if any(
@@ -60,8 +66,14 @@ def to_numpy(value: Any) -> NDArray[Any]:
 
 
 _DATES = (
-    "For dates t, pass numbers in a unit of your choice: (t - t.min()) / np.timedelta64(1, 'D')"
+    "For dates, take t = np.asarray(dates, 'datetime64[us]') and pass numbers in a unit of your "
+    "choice: (t - t.min()) / np.timedelta64(1, 'D')"
 )
+
+
+def _polars_types(value: Any) -> list[Any]:
+    """Polars turns the dates in a table of mixed types into numbers."""
+    return list(value.dtypes) if is_polars_table(value) else []
 
 
 def as_host_numbers(value: Any, name: str) -> NDArray[Any]:

@@ -1,5 +1,6 @@
 """Labels: the indexes of pandas arguments, and the groups that rows belong to."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,8 +9,10 @@ from jax import Array
 
 from jax_bqr._inputs import host
 
+MISSING = np.iinfo(np.int32).min
+
 # Arguments whose columns are rows of the data too, if they are data frames.
-_SQUARE = {"B", "covariance", "precision", "preconditioner", "op"}
+_SQUARE = {"B", "covariance", "precision", "preconditioner", "op", "K"}
 
 
 def row_indexes(square: tuple[str, ...] = (), **arguments: Any) -> dict[str, Any]:
@@ -41,27 +44,69 @@ def check_aligned(square: tuple[str, ...] = (), **arguments: Any) -> None:
             )
 
 
+def column_labels(value: Any) -> tuple[str, ...] | None:
+    """The names of a table's columns or a series' entries, unless they only number them."""
+    if host.is_polars_table(value):
+        names = tuple(value.columns)
+        return None if names == tuple(f"column_{j}" for j in range(len(names))) else names
+    if host.is_pandas(value) and type(value.keys()).__name__ != "RangeIndex":
+        return tuple(map(str, value.keys()))
+    return None
+
+
 def as_labels(groups: Any, name: str = "groups") -> Array:
-    """Integer codes for labels of any kind."""
+    """Integer codes for labels of any kind, with `MISSING` where there is none."""
     if isinstance(groups, Array):
         if jnp.issubdtype(groups.dtype, jnp.inexact):
             raise TypeError(f"{name} must be integers in a JAX array. Pass {name}.astype(int).")
         return groups
     # In a list, NumPy would turn a NaN among strings into the string "nan".
     labels = np.asarray(groups, object if isinstance(groups, list | tuple) else None)
-    if np.ma.is_masked(groups) or host.is_missing(labels).any():
-        raise ValueError(f"{name} has a missing label. Give every row one, masked rows too.")
+    missing = host.is_missing(labels) | (np.ma.getmask(groups) if np.ma.isMA(groups) else False)
+    codes, labels = np.full(labels.shape, MISSING, np.int32), labels[~missing]
     if labels.dtype == object:
         try:
-            distinct = sorted(set(labels.flat))
+            distinct = sorted(set(labels))
         except TypeError:  # labels of several kinds
-            distinct = list(dict.fromkeys(labels.flat))
+            distinct = list(dict.fromkeys(labels))
         seen = {label: code for code, label in enumerate(distinct)}
-        codes = np.array([seen[label] for label in labels.flat], int)
+        codes[~missing] = [seen[label] for label in labels]
     else:
-        codes = np.unique(labels, return_inverse=True)[1]
-    known: Array = host.as_constant(codes.reshape(labels.shape).astype(np.int32))
+        codes[~missing] = np.unique(labels, return_inverse=True)[1]
+    known: Array = host.as_constant(codes)
     return known
+
+
+def as_groups(groups: Any) -> Array:
+    """`as_labels` for a covariance, which cannot know yet which rows will be masked."""
+    labels = as_labels(groups)
+    if not isinstance(groups, Array) and (np.asarray(labels) == MISSING).any():
+        host.warn("groups has a missing label. Drop its row by mask, or give it any label.")
+    return labels
+
+
+def counted(labels: Array) -> tuple[Array, int | None]:
+    """Known labels as codes from zero, and how many there are. Traced ones stay as they are."""
+    known = host.known_numbers(labels)
+    if known is None or known.ndim != 1:
+        return labels, None
+    codes = as_labels(np.ma.masked_where(known.astype(np.int64) == MISSING, known))
+    return codes, int(np.asarray(codes).max(initial=0)) + 1
+
+
+def lack_label(labels: Array, keep: Any) -> Any:
+    """Whether a kept row has none."""
+    return ((labels == MISSING) & keep).any() if labels.dtype == np.int32 else np.False_
+
+
+def require_labels(labels: Array, name: str, *masks: Any) -> None:
+    """Refuse a missing label on a row that is known to be kept."""
+    parts = [host.known_numbers(part) for part in (labels, *masks) if part is not None]
+    known = [part for part in parts if part is not None]
+    if len(known) < len(parts) or not lack_label(known[0], True):  # type: ignore[arg-type]
+        return
+    if lack_label(known[0], functools.reduce(np.logical_and, known[1:], np.True_)):  # type: ignore[arg-type]
+        raise ValueError(f"{name} has a missing label. Give its row one, or drop it by mask.")
 
 
 def one_per_row(labels: Array, name: str, n: int) -> Array:

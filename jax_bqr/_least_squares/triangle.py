@@ -4,11 +4,20 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jax_bqr._algebra import tolerances
-from jax_bqr._algebra.arrays import abs2, column_norms, diagonal, identity_like
+from jax_bqr._algebra import indexing, tolerances
+from jax_bqr._algebra.arrays import (
+    abs2,
+    column_norms,
+    diagonal,
+    identity_like,
+    on_diagonal,
+    upper_triangle,
+)
 from jax_bqr._algebra.triangular import upper_inverse
+from jax_bqr._backend import loops
 from jax_bqr._least_squares.elimination import eliminate
 from jax_bqr._least_squares.problem import BasicSolution
 from jax_bqr._qr.rank import Noise
@@ -20,6 +29,24 @@ class Triangle(NamedTuple):
     R: Array  # (k, k), or wide
     along: Array  # (k, r)
     rest: Array  # (r,): B norms
+
+    @classmethod
+    def of_gram(cls, gram: Array, along: Array, square: Array) -> "Triangle":
+        """From AᴴBA, AᴴBb and bᴴBb, for a well-conditioned [A b]. JAX can differentiate this."""
+        k = len(gram)
+
+        def step(rows: tuple[Array, Array], i: Array) -> Any:
+            row, entry = (indexing.get(part, i) for part in rows)
+            reciprocal = lax.rsqrt(indexing.get(row, i).real)
+            row, entry = row * reciprocal, entry * reciprocal
+            return (rows[0] - row.conj()[:, None] * row, rows[1] - row.conj() * entry), (row, entry)
+
+        R, along = loops.scan(step, (gram, along), np.arange(k, dtype=np.int32))[1]
+        return cls(upper_triangle(R), along[:, None], jnp.sqrt(square - abs2(along).sum())[None])
+
+    def filled(self, dependent: Array) -> "Triangle":
+        """With a unit pivot for each column that is known to be zero."""
+        return self._replace(R=self.R + (on_diagonal(self.R) & dependent))
 
     def at_full_rank(self) -> BasicSolution:
         """By back substitution. JAX can differentiate this."""

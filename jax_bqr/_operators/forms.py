@@ -11,9 +11,10 @@ from jax import Array
 from jax.experimental import sparse
 
 from jax_bqr._backend import sharding
+from jax_bqr._inputs import host
 from jax_bqr._inputs.checks import Data, as_array, working_dtype
 from jax_bqr._inputs.host import as_host_numbers
-from jax_bqr._operators.host_operator import HostOperator
+from jax_bqr._operators.host_operator import HostOperator, coarseness
 from jax_bqr._operators.operator import Dense, Diagonal, Identity, Operator
 from jax_bqr._operators.sparse import from_triplets
 from jax_bqr._operators.traced import Matmat, Matvec, from_jaxpr
@@ -92,13 +93,31 @@ def as_operators(
         if common == dtype and axes >= sharding.varying_axes(results):
             break
         dtype, axes = common, axes | sharding.varying_axes(results)
-    for name, (_, result) in traced.items():
+    for name, (operator, result) in traced.items():
+        is_exact = name != "preconditioner"
+        if (
+            is_exact
+            and isinstance(operator, HostOperator)
+            and coarseness(operator.dtype, dtype) > 1
+        ):
+            host.warn(
+                f"{name} is a {operator.dtype} operator, so a {dtype} result has single accuracy. "
+                f"Build {name} from double-precision numbers, or pass {operator.dtype} data."
+            )
         if result.dtype != dtype:
             raise TypeError(
                 f"{name} returns {result.dtype} for {dtype} input, which loses accuracy. Return "
                 f"{dtype}, or pass data of type {result.dtype}."
             )
     return [_promote(operator, dtype) for operator, _ in traced.values()], dtype
+
+
+def size_of(form: Any) -> int | None:
+    """The length of the vectors that an operator takes, if its form tells."""
+    if hasattr(form, "mv") and hasattr(form, "in_structure"):
+        form = form.in_structure()
+    shape = np.shape(form) if isinstance(form, list | tuple) else getattr(form, "shape", ())
+    return int(shape[-1]) if shape else None
 
 
 def _parse(form: Any, name: str, n: int, batched: bool) -> Any:
@@ -204,7 +223,7 @@ def _trace_function(
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             f"{name} cannot be traced. Write it with jax.numpy, without NumPy calls or Python "
-            "branches on its argument, or wrap foreign code in jax.pure_callback."
+            "branches on its argument, or wrap foreign code in a SciPy LinearOperator."
         ) from error
     except (TypeError, ValueError, IndexError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError

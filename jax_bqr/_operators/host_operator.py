@@ -1,21 +1,29 @@
-"""SciPy's LinearOperator, applied on the host."""
+"""SciPy's LinearOperator, applied on the host.
 
-from dataclasses import dataclass
+Compiled programs are cached, so they know an operator only by its number. They are then shared
+between operators, and keep none of them alive.
+"""
+
+import itertools
+import weakref
+from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jax_bqr._algebra import tolerances
 from jax_bqr._backend import sharding
 from jax_bqr._operators.operator import Operator
+
+_numbers = itertools.count()
+_in_use: weakref.WeakValueDictionary[int, "HostOperator"] = weakref.WeakValueDictionary()
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class HostOperator(Operator):
-    """Programs are shared between calls with the same `operator` object."""
-
     operator: Any
 
     @property
@@ -23,25 +31,25 @@ class HostOperator(Operator):
         return np.dtype(self.operator.dtype or float)
 
     def _multiply(self, V: Array) -> Array:
-        @jax.custom_jvp
-        def multiply(vectors: Array) -> Array:
-            kind = jax.ShapeDtypeStruct(vectors.shape, vectors.dtype)
-            products: Array = jax.pure_callback(
-                self._on_host, kind, vectors, vmap_method="expand_dims"
+        return self.by_number()(V)
+
+    def by_number(self) -> "HostHandle":
+        """A stand-in that keeps this operator alive as long as its number can be used."""
+        key = next(_numbers) % 2**31
+        _in_use[key] = self
+        number = lax.add(np.int32(key), np.int32(0))
+        if isinstance(number, jax.core.Tracer):  # the caller's own program holds this callback
+            number = jax.pure_callback(
+                lambda _=self: np.int32(key), jax.ShapeDtypeStruct((), np.int32)
             )
-            return products
+        else:
+            weakref.finalize(number, id, self)
+        return HostHandle(number, self.dtype)
 
-        multiply.defjvp(_refuse_derivative)
-        return sharding.vary_with(
-            multiply(sharding.place(V, sharding.replicated(V, V.ndim)).T).T, V
-        )
-
-    def _on_host(self, vectors: Any) -> Any:
-        vectors = np.asarray(vectors)
+    def on_host(self, vectors: Any) -> Any:
         if np.iscomplexobj(vectors) and self.dtype.kind != "c":
-            return (self._on_host(vectors.real) + 1j * self._on_host(vectors.imag)).astype(
-                vectors.dtype
-            )
+            parts = self.on_host(vectors.real), self.on_host(vectors.imag)
+            return (parts[0] + 1j * parts[1]).astype(vectors.dtype)
         block = vectors.reshape(-1, vectors.shape[-1]).T
         if not block.size:
             return vectors
@@ -54,6 +62,36 @@ class HostOperator(Operator):
         return product.T.reshape(vectors.shape).astype(vectors.dtype)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class HostHandle(Operator):
+    number: Array
+    dtype: np.dtype[Any] = field(metadata={"static": True})
+
+    def _multiply(self, V: Array) -> Array:
+        whole = sharding.place(V, sharding.replicated(V, V.ndim))
+        return sharding.vary_with(_on_host(self.number, whole.T).T, V)
+
+    def coarseness(self, dtype: Any) -> float:
+        return coarseness(self.dtype, dtype)
+
+
+def coarseness(own: np.dtype[Any], working: Any) -> float:
+    return max(tolerances.eps(own) / tolerances.eps(working), 1) if own.kind in "fc" else 1
+
+
+@jax.custom_jvp
+def _on_host(number: Array, vectors: Array) -> Array:
+    kind = jax.ShapeDtypeStruct(vectors.shape, vectors.dtype)
+    products: Array = jax.pure_callback(_dispatch, kind, number, vectors, vmap_method="expand_dims")
+    return products
+
+
+def _dispatch(number: Any, vectors: Any) -> Any:
+    return _in_use[np.asarray(number).item(0)].on_host(np.asarray(vectors))
+
+
+@_on_host.defjvp
 def _refuse_derivative(*_: Any) -> NoReturn:
     raise TypeError(
         "A SciPy LinearOperator runs on the host, so has no derivative. Pass a sparse matrix or a "

@@ -56,6 +56,10 @@ class Operator(abc.ABC):
         probe = self.rows.scrambled(like, 2)
         return (jnp.abs(self(probe)) / jnp.abs(probe).max(axis=1, keepdims=True)).max(axis=1)
 
+    def last_use(self, for_now: bool = False) -> "Operator":
+        """The same operator, which may free what it holds on the host after one more product."""
+        return self
+
     def coarseness(self, dtype: Any) -> float:
         """How many times less precise than `dtype` its products are known to be."""
         return 1
@@ -171,6 +175,9 @@ class RowShard(Operator):
     @property
     def collective_axes(self) -> frozenset[Hashable]:
         return self.local.collective_axes
+
+    def coarseness(self, dtype: Any) -> float:
+        return self.local.coarseness(dtype)
 
 
 @dataclass(frozen=True)

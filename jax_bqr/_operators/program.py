@@ -13,6 +13,7 @@ from jax.extend import core
 
 from jax_bqr._backend import cpu
 from jax_bqr._backend.precision import full_precision
+from jax_bqr._operators.host_operator import HostOperator
 
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
@@ -50,6 +51,14 @@ def _is_program(node: Any) -> bool:
     return isinstance(node, Program)
 
 
+def _is_static(node: Any) -> bool:
+    return isinstance(node, Program | HostOperator)
+
+
+def _by_number(node: Any) -> Any:
+    return node.by_number() if isinstance(node, HostOperator) else node
+
+
 def _without_rules(tree: Tree) -> Tree:
     def strip(node: Any) -> Any:
         return dataclasses.replace(node, rules=None) if _is_program(node) else node
@@ -73,7 +82,11 @@ def compiled(
 
         @functools.wraps(function)
         def run(*args: Any) -> Result:
-            nodes = jax.tree.leaves(args, is_leaf=_is_program)
+            nodes = jax.tree.leaves(args, is_leaf=_is_static)
+            if any(isinstance(node, HostOperator) for node in nodes):
+                args = jax.tree.map(_by_number, args, is_leaf=_is_static)
+                # The operator may be dropped as soon as this returns.
+                return jax.block_until_ready(run(*args))  # type: ignore[no-any-return]
             if any(_is_program(node) and node.rules for node in nodes):
                 if differentiable and any(isinstance(node, jax.core.Tracer) for node in nodes):
                     return plain(*args)

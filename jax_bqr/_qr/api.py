@@ -3,14 +3,12 @@
 from collections.abc import Hashable
 from typing import Any, Literal, overload
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jax_bqr._algebra.arrays import nan_unless
 from jax_bqr._algebra.faults import Fault
-from jax_bqr._backend import sharding
 from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._householder.basis import build_basis, leading_block_basis, with_derivative
@@ -18,11 +16,12 @@ from jax_bqr._householder.blocked import panel_width
 from jax_bqr._inputs.checks import Data, as_count, as_flag, as_matrices
 from jax_bqr._inputs.labels import check_aligned
 from jax_bqr._operators.forms import OperatorLike, as_operators
-from jax_bqr._operators.operator import Operator, RowShard
+from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import compiled
 from jax_bqr._qr.factorization import differentiable_qr
 from jax_bqr._qr.methods import Blocked, Householder, Method, as_method
 from jax_bqr._qr.results import PivotedQRResult, QRResult
+from jax_bqr._qr.split_rows import as_rows, on_rows, row_count
 
 
 @overload
@@ -81,18 +80,11 @@ def qr(
     check_aligned(X=X, B=B, basis=basis)
     X = as_matrices(X, "X")
     n, k = X.shape[-2:]
-    row_axes = _as_row_axes(axis_name)
-    X = sharding.vary(X, frozenset(row_axes))
-    m = min(n * (lax.axis_size(row_axes) if row_axes else 1), k)
+    rows = as_rows(axis_name)
+    m = min(row_count(X, rows), k)
     widths = [m, panel_width(m, chosen.block_size)] if isinstance(chosen, Blocked) else [m]
-    (operator,), dtype = as_operators({"B": B}, n, X.dtype, widths, batched=True, data=X)
-    if split := (operator.collective_axes & sharding.varying_axes(X)) - set(row_axes):
-        raise ValueError(
-            f"B communicates over the mesh axis {min(split, key=str)!r}, along which X differs "
-            "between devices. If X holds this device's rows, pass that axis as axis_name."
-        )
-    operator = RowShard(operator, row_axes) if row_axes else operator
-    return _batched_qr(X.astype(dtype), operator, _as_seed(basis, n, m, dtype), chosen, pivoting)
+    operator, (X,) = on_rows(B, rows, X.dtype, widths, X)
+    return _batched_qr(X, operator, _as_seed(basis, n, m, X.dtype), chosen, pivoting)
 
 
 @compiled(3, 4)
@@ -108,17 +100,6 @@ def _batched_qr(
 
     shapes = [X.shape[:-2], B.batch_shape, () if seed is None else seed.shape[:-2]]
     return over_leading_axes(single, shapes, X, B, seed)
-
-
-def _as_row_axes(axis_name: Any) -> tuple[Hashable, ...]:
-    names = () if axis_name is None else axis_name if type(axis_name) is tuple else (axis_name,)
-    available = jax.sharding.get_abstract_mesh().manual_axes
-    if not all(name in available for name in names):
-        raise ValueError(
-            f"axis_name must name axes of an enclosing jax.shard_map, here {list(available)}; got "
-            f"{axis_name!r}. Outside shard_map, pass the sharded X without axis_name."
-        )
-    return names
 
 
 def _as_seed(basis: Any, n: int, k: int, dtype: DTypeLike) -> Array | None:

@@ -1,5 +1,6 @@
 """`extend`: the factorization of a block against a basis that is already B-orthonormal."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,19 +15,19 @@ from jax_bqr._backend import loops, sharding
 from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.linear import is_zero
 from jax_bqr._backend.precision import full_precision
-from jax_bqr._backend.sums import quick_inner
 from jax_bqr._gram.passes import gram_passes
 from jax_bqr._householder.basis import build_basis
 from jax_bqr._householder.left import left_looking_after
 from jax_bqr._inputs.checks import Data, as_matrices, working_dtype
 from jax_bqr._inputs.labels import check_aligned
-from jax_bqr._operators.forms import OperatorLike, as_operators
+from jax_bqr._operators.forms import OperatorLike
 from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import compiled
 from jax_bqr._qr import derivative
 from jax_bqr._qr.algorithms import with_faults
 from jax_bqr._qr.measure import measured, verified
 from jax_bqr._qr.rank import independent_columns
+from jax_bqr._qr.split_rows import as_rows, on_rows, row_count
 
 
 class ExtendResult(NamedTuple):
@@ -38,13 +39,16 @@ class ExtendResult(NamedTuple):
 
 
 @full_precision
-def extend(V: Data, X: Data, B: OperatorLike = None) -> ExtendResult:
+def extend(
+    V: Data, X: Data, B: OperatorLike = None, *, axis_name: Hashable | None = None
+) -> ExtendResult:
     """Orthogonalize X against V, in the inner product of B: X = VC + QR.
 
     Args:
         V: Shape (..., n, m). Each column is B-orthonormal to the others, or is zero as padding.
         X: Shape (..., n, k), of any rank. It may lie in the span of V.
         B: Any form that `qr` accepts. Its rank must leave room for k columns beside V's.
+        axis_name: As in `qr`. V, X and Q then hold this device's rows.
 
     Returns:
         Q (..., n, k), the upper triangular R (..., k, k) with a real non-negative diagonal, and
@@ -54,20 +58,21 @@ def extend(V: Data, X: Data, B: OperatorLike = None) -> ExtendResult:
     check_aligned(V=V, X=X, B=B)
     V, X = as_matrices(V, "V", check_rounding=False), as_matrices(X, "X")
     n, k = X.shape[-2:]
-    if V.shape[-2] != n or k > n:
+    rows = as_rows(axis_name)
+    if V.shape[-2] != n or k > row_count(X, rows):
         raise ValueError(
             f"V and X must have shapes (..., n, m) and (..., n, k), with k ≤ n; got {V.shape} and "
             f"{X.shape}. Vectors go in the columns."
         )
-    dtype = working_dtype(V.dtype, X.dtype)
-    (operator,), dtype = as_operators({"B": B}, n, dtype, [k], batched=True, data=(V, X))
-    if V.shape[-1] + k > n and not isinstance(V, jax.core.Tracer) and V.is_fully_addressable:
+    is_known = not isinstance(V, jax.core.Tracer) and V.is_fully_addressable and not rows.axis
+    if V.shape[-1] + k > n and is_known:
         used = int(np.asarray(V).any(axis=-2).sum(axis=-1).min(initial=n))
         if used + k > n:
             raise ValueError(
                 f"V has {used} columns of length {n}, so pass at most {n - used} in X; got {k}."
             )
-    return _batched_extend(V.astype(dtype), X.astype(dtype), operator)
+    operator, (V, X) = on_rows(B, rows, working_dtype(V.dtype, X.dtype), [k], V, X)
+    return _batched_extend(V, X, operator)
 
 
 @compiled()
@@ -129,10 +134,10 @@ def _extension_jvp(primals: Any, tangents: Any) -> tuple[ExtendResult, ExtendRes
     BQ, dBQ = derivative.product_and_tangent(B, dB, Q)
     forcing, tilt = jnp.zeros_like(X) if is_zero(dX) else dX, jnp.zeros_like(C)
     if not is_zero(dV):
-        forcing, tilt = forcing - dV @ C, tilt + quick_inner(dV, BQ)
+        forcing, tilt = forcing - dV @ C, tilt + B.rows.quick_inner(dV, BQ)
     if dBQ is not None:
-        tilt += quick_inner(V, dBQ)
-    along = quick_inner(B(V), forcing)
+        tilt += B.rows.quick_inner(V, dBQ)
+    along = B.rows.quick_inner(B(V), forcing)
     independent = independent_columns(*lax.stop_gradient((X, B, R, C)))
     dQ, dR = derivative.tangents(Q, R, independent, B, derivative.Change(forcing - V @ along, dBQ))
     return result, ExtendResult(dQ - V @ tilt, dR, along + tilt @ R)

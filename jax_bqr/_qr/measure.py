@@ -54,7 +54,7 @@ def probed(
 def verified(result: Factors, B: Operator, basis: Basis, V: Array | None = None) -> Factors:
     """A scan's result, with a fault if all of QᴴBQ shows that it misses the contract."""
     Q, BQ = result.Q, B(result.Q)
-    gram = B.rows.inner(BQ, Q)
+    gram = B.rows.inner(BQ, Q, careful=True)
     loss = squares(gram - (on_diagonal(gram) & basis.live))
     if V is not None:
         loss += squares(B.rows.inner(BQ, V))

@@ -1,5 +1,7 @@
 """`svd`: the singular value decomposition in a B inner product, from that of R."""
 
+import functools
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +10,7 @@ from jax import Array
 
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import (
+    abs2,
     adjoint,
     diagonal,
     hermitian_part,
@@ -20,15 +23,15 @@ from jax_bqr._backend import lapack, sharding
 from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.linear import is_zero
 from jax_bqr._backend.precision import full_precision
-from jax_bqr._backend.sums import quick_inner
-from jax_bqr._inputs.checks import Data, as_matrices
+from jax_bqr._inputs.checks import Data, as_count, as_matrices
 from jax_bqr._inputs.labels import check_aligned
-from jax_bqr._operators.forms import OperatorLike, as_operators
+from jax_bqr._operators.forms import OperatorLike
 from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import compiled
 from jax_bqr._qr.algorithms import unpivoted_qr
 from jax_bqr._qr.derivative import product_and_tangent
 from jax_bqr._qr.methods import Auto
+from jax_bqr._qr.split_rows import as_rows, on_rows, row_count
 
 
 class SVDResult(NamedTuple):
@@ -40,30 +43,38 @@ class SVDResult(NamedTuple):
 
 
 @full_precision
-def svd(X: Data, B: OperatorLike = None) -> SVDResult:
+def svd(
+    X: Data, B: OperatorLike = None, *, rank: int | None = None, axis_name: Hashable | None = None
+) -> SVDResult:
     """The thin SVD in the inner product of B, or proper orthogonal decomposition.
 
     Args:
         X: Shape (..., n, k), of any rank.
-        B: Any form that `qr` accepts, of rank at least m = min(n, k).
+        B: Any form that `qr` accepts, of rank at least r.
+        rank: The number r of leading triplets to return. By default all, min(n, k).
+        axis_name: As in `qr`. X and U then hold this device's rows.
 
     Returns:
-        U (..., n, m) with UᴴBU = I, the singular values s (..., m) in descending order, and
-        Vh (..., m, k) with orthonormal rows. Bad values give NaN in their batch member.
+        U (..., n, r) with UᴴBU = I, the singular values s (..., r) in descending order, and
+        Vh (..., r, k) with orthonormal rows. Bad values give NaN in their batch member.
     """
     check_aligned(X=X, B=B)
-    X = as_matrices(X, "X")
-    n, k = X.shape[-2:]
-    (operator,), dtype = as_operators({"B": B}, n, X.dtype, [min(n, k)], batched=True, data=X)
-    return _batched_svd(X.astype(dtype), operator)
+    X, rows = as_matrices(X, "X"), as_rows(axis_name)
+    m = min(row_count(X, rows), X.shape[-1])
+    rank = m if rank is None else as_count(rank, "rank")
+    if rank > m:
+        raise ValueError(f"rank must be at most min(n, k) = {m}; got {rank}.")
+    operator, (X,) = on_rows(B, rows, X.dtype, [m], X)
+    return _batched_svd(X, operator, rank)
 
 
-@compiled()
-def _batched_svd(X: Array, B: Operator) -> SVDResult:
+@compiled(2)
+def _batched_svd(X: Array, B: Operator, rank: int) -> SVDResult:
     def single(X: Array, B: Operator) -> SVDResult:
         if not X.size:
             return SVDResult(X[:, :0], jnp.zeros(0, X.real.dtype), X[:0])
-        return _decomposition(sharding.vary_with(X, B), B)
+        U, s, Vh = _decomposition(rank, sharding.vary_with(X, B), B)
+        return SVDResult(U[:, :rank], s[:rank], Vh[:rank])
 
     return over_leading_axes(single, [X.shape[:-2], B.batch_shape], X, B)
 
@@ -73,41 +84,58 @@ def _anchors(Vh: Array) -> Array:
     return Vh @ probe_weights(Vh.shape[1], Vh.dtype)  # type: ignore[no-any-return]
 
 
-@jax.custom_jvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @full_precision
-def _decomposition(X: Array, B: Operator) -> SVDResult:
-    Q, R = unpivoted_qr(X, B, None, Auto(), False)
+def _decomposition(rank: int, X: Array, B: Operator) -> SVDResult:
+    """All triplets, of which the first `rank` are sound."""
+    is_partial = rank < min(B.rows.count(X), X.shape[1])
+    Q, R = unpivoted_qr(X, B, None, Auto(), is_partial)
     valid = ~jnp.isnan(R[0, 0])
     U, s, Vh = lapack.svd(jnp.where(valid, R, 0))
+    if is_partial:  # past the rank of B, Q has zero columns
+        dead = B.rows.largest(jnp.abs(Q).max(axis=0)) == 0
+        valid &= (dead @ abs2(U[:, :rank])).sum() <= tolerances.eps(X.dtype)
     phases = sign(_anchors(Vh))
     return nan_unless(valid, SVDResult(Q @ (U * phases), s, phases.conj()[:, None] * Vh))
 
 
 @full_precision
-def _decomposition_jvp(primals: Any, tangents: Any) -> tuple[SVDResult, SVDResult]:
-    """Vectors whose singular values cannot be told apart do not mix; those of a zero stay put."""
-    (X, B), (dX, dB) = primals, tangents
-    result = U, s, Vh = _decomposition(X, B)
-    unit = nonzero(jax.lax.stop_gradient(s[0]))
-    dX, values = jnp.zeros_like(X) if is_zero(dX) else dX / unit, s / unit
+def _decomposition_jvp(rank: int, primals: Any, tangents: Any) -> tuple[SVDResult, SVDResult]:
+    """From XV = US and XᴴBU = VS.
+
+    Vectors whose singular values cannot be told apart do not mix; those of a zero stay put.
+    """
+    (X, B), (dX, dB), inner = primals, tangents, primals[1].rows.quick_inner
+    result = U, s, Vh = _decomposition(rank, X, B)
+    unit, V = nonzero(jax.lax.stop_gradient(s[0])), adjoint(Vh)
+    X, dX, values = X / unit, jnp.zeros_like(X) if is_zero(dX) else dX / unit, s / unit
     BU, dBU = product_and_tangent(B, dB, U)
-    along_U = quick_inner(BU, dX)
-    F = along_U @ adjoint(Vh)
-    E = jnp.zeros_like(F) if dBU is None else hermitian_part(quick_inner(U, dBU))
 
     noise = tolerances.singular_value_noise(X.dtype, len(s))
     row, column, is_null = values[:, None], values, values <= noise
     tied = jnp.abs(column - row) <= noise
-    gaps = jnp.where(tied, 1, (column - row) * (column + row))
-    twist = (F - adjoint(F)) / jnp.where(is_null & is_null[:, None], jnp.inf, row + column)
-    turn_U = jnp.where(tied, twist - E / 2, (F * column + row * adjoint(F) + row**2 * E) / gaps)
-    turn_V = jnp.where(tied, 0, (row * F + adjoint(F) * column + row * E * column) / gaps)
-
+    over_gaps = jnp.where(tied, 0, 1 / jnp.where(tied, 1, (column - row) * (column + row)))
     reciprocals = jnp.where(is_null, 0, 1 / jnp.where(is_null, 1, values))
-    dU = dX @ (adjoint(Vh) * reciprocals) + U @ (turn_U - F * reciprocals)
-    dVh = adjoint(turn_V) @ Vh
-    if len(s) < X.shape[1]:
-        dVh += reciprocals[:, None] * (along_U - F @ Vh)
+
+    def response(f: Array, g: Array) -> tuple[Array, Array]:
+        """dU and dV, outside each cluster, with dU·S − X·dV = f and dV·S − XᴴB·dU = g."""
+        F, G = inner(BU, f), Vh @ g
+        dU = f * reciprocals + U @ ((F * column + row * G) * over_gaps - F * reciprocals)
+        dV = V @ ((G * column + row * F) * over_gaps)
+        return dU, dV if len(s) == len(V) else dV + (g - V @ G) * reciprocals
+
+    f, g, E = dX @ V, inner(dX, BU), jnp.zeros_like(over_gaps, X.dtype)
+    if dBU is not None:
+        g, E = g + inner(X, dBU), hermitian_part(inner(U, dBU))
+    dU, dV = response(f, g)
+
+    # Vectors that do not mix stop being singular vectors as their cluster splits, which a second
+    # derivative must see. One step of refinement shows it, and changes no first derivative.
+    S = jnp.where(tied, inner(BU, X @ V), 0)
+    more = response(f + X @ dV - dU @ S, g + inner(X, B(dU)) - dV @ adjoint(S))
+    F = inner(BU, f)
+    twist = (F - adjoint(F)) / jnp.where(is_null & is_null[:, None], jnp.inf, row + column)
+    dU, dVh = dU + more[0] + U @ jnp.where(tied, twist - E / 2, 0), adjoint(dV + more[1])
     if jnp.iscomplexobj(X):
         spin = 1j * (_anchors(dVh).imag / nonzero(_anchors(Vh).real))
         dU, dVh = dU + U * spin, dVh - spin[:, None] * Vh

@@ -10,7 +10,7 @@ from jax import Array
 
 from jax_bqr._backend import sharding
 from jax_bqr._backend.precision import full_precision
-from jax_bqr._inputs.checks import as_array, require_known_sizes
+from jax_bqr._inputs.checks import as_array, require_known_sizes, working_dtype
 from jax_bqr._operators.forms import BlockMatvec, OperatorLike
 from jax_bqr._qr.api import qr
 from jax_bqr._qr.results import QRResult
@@ -21,6 +21,7 @@ class _Layout(NamedTuple):
 
     structure: Any
     shapes: list[tuple[int, ...]]
+    dtypes: list[Any] | None = None  # if the leaves keep their own precisions
 
     def flatten(self, leaves: list[Any], stack: tuple[int, ...] = ()) -> Array:
         pairs = zip(leaves, self.shapes, strict=True)
@@ -30,6 +31,8 @@ class _Layout(NamedTuple):
 
     def unflatten(self, vectors: Array) -> Any:
         parts = jnp.split(vectors, np.cumsum(list(map(math.prod, self.shapes)))[:-1], axis=-1)
+        if self.dtypes is not None:
+            parts = list(map(jnp.astype, parts, self.dtypes))
         pairs = zip(parts, self.shapes, strict=True)
         return self.structure.unflatten(
             part.reshape(vectors.shape[:-1] + shape) for part, shape in pairs
@@ -55,7 +58,8 @@ def tree_qr(X: Any, B: Any = None) -> QRResult:
 
     Returns:
         Q, a pytree like X, and R. Vector j of X is the sum of R[i, j] times vector i of Q. Q has
-        min(n, k) vectors, with n the size of one, and all its leaves have one floating type.
+        min(n, k) vectors, with n the size of one. Its leaves have one floating type, unless B
+        needs those of X, which mix precisions: they then keep these, and have single accuracy.
     """
     paths, structure = jax.tree.flatten_with_path(X)
     leaves = [as_array(leaf, f"X{jax.tree_util.keystr(path)}") for path, leaf in paths]
@@ -69,10 +73,42 @@ def tree_qr(X: Any, B: Any = None) -> QRResult:
     for leaf in leaves:
         require_known_sizes(leaf.shape, "X")
     layout = _Layout(structure, [leaf.shape[1:] for leaf in leaves])
-    Q, R = qr(layout.flatten(leaves, stacks.pop()).T, _on_flat_vectors(B, layout))
+    flat = layout.flatten(leaves, stacks.pop()).T
+    if _needs_own_precisions(B, layout, leaves, flat.dtype):
+        layout = layout._replace(dtypes=[_in_kind_of(flat, leaf) for leaf in leaves])
+        flat = flat.astype(_in_kind_of(flat, jnp.zeros((), np.float32)))
+    Q, R = qr(flat, _on_flat_vectors(B, layout))
     if Q.ndim != 2:
         raise ValueError("B must be one operator. Use jax.vmap for a batch.")
     return QRResult(layout.unflatten(Q.T), R)
+
+
+def _in_kind_of(kind: Array, precision: Array) -> np.dtype[Any]:
+    """Complex if `kind` is, with the precision of the other."""
+    real = jnp.finfo(
+        precision.dtype if jnp.issubdtype(precision.dtype, jnp.inexact) else float
+    ).dtype
+    return np.dtype(jnp.promote_types(real, np.complex64) if jnp.iscomplexobj(kind) else real)
+
+
+def _needs_own_precisions(B: Any, layout: _Layout, leaves: list[Array], common: Any) -> bool:
+    """Whether B refuses or narrows the wider of two precisions, as a Hessian's product does."""
+    floating = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    bits = {jnp.finfo(dtype).bits for dtype in floating}
+    function = B.function if isinstance(B, BlockMatvec) else getattr(B, "mv", B)
+    if bits != {32, 64} or not callable(function) or hasattr(B, "matmat"):
+        return False
+    if hasattr(B, "mv") and hasattr(B.in_structure(), "shape"):
+        return False
+    stack = (1,) if isinstance(B, BlockMatvec) else ()
+    wide = layout.structure.unflatten(
+        jax.ShapeDtypeStruct(stack + s, common) for s in layout.shapes
+    )
+    try:
+        products = jax.tree.leaves(jax.eval_shape(lambda v: function(v), wide))
+    except (TypeError, ValueError):
+        return True
+    return any(jnp.finfo(working_dtype(product.dtype)).bits < 64 for product in products)
 
 
 def _on_flat_vectors(B: Any, layout: _Layout) -> OperatorLike:
@@ -84,7 +120,8 @@ def _on_flat_vectors(B: Any, layout: _Layout) -> OperatorLike:
             raise ValueError(
                 f"B must return its argument's structure and shapes, {expected}; got {found}."
             )
-        return layout.flatten(jax.tree.leaves(product), stack)
+        joined = layout.flatten(jax.tree.leaves(product), stack)
+        return joined if layout.dtypes is None else joined.astype(_in_kind_of(joined, vectors))
 
     if isinstance(B, BlockMatvec):
         return BlockMatvec(lambda V: flat(B.function, V.T).T)

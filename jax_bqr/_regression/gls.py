@@ -1,28 +1,18 @@
-"""`gls`: input checks and batching over leading axes."""
-
-from typing import Any
+"""`gls`: generalized least squares."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
-from jax_bqr._backend import sharding
-from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._covariances import noise
 from jax_bqr._covariances.covariance import Covariance
-from jax_bqr._inputs import host
-from jax_bqr._inputs.checks import Data, as_array, as_count, as_scalar, working_dtype
-from jax_bqr._inputs.labels import as_labels, check_aligned
-from jax_bqr._least_squares.origin import as_centred
-from jax_bqr._operators.forms import OperatorLike, as_operators
-from jax_bqr._operators.operator import Operator
+from jax_bqr._inputs.checks import Data
+from jax_bqr._operators.forms import OperatorLike
 from jax_bqr._operators.program import compiled
-from jax_bqr._regression.regression import Observations, regress, row_batch
-from jax_bqr._regression.result import GLSResult, Names
-from jax_bqr._regression.sandwich import COV_TYPES, Estimator
+from jax_bqr._regression.model import Model, as_model, with_names
+from jax_bqr._regression.regression import regress
+from jax_bqr._regression.result import GLSResult
 
 
 @full_precision
@@ -48,8 +38,8 @@ def gls(
         X: Shape (..., n, k), of any rank. No intercept is added.
         y: Shape (..., n).
         weights: Shape (..., n), the inverse variances. A zero drops its row.
-        covariance: Σ as variances (n,), a matrix (..., n, n), or an `AR1`, `CompoundSymmetry`,
-            `RandomIntercept`, `RandomEffects` or `DiagonalPlusLowRank`.
+        covariance: Σ as variances (n,), a matrix (..., n, n), or a structured covariance such as
+            `AR1`, `RandomEffects` or `Kinship`.
         precision: Σ⁻¹, in any form that `qr` accepts for B.
         mask: Shape (..., n), True on the rows to keep. The fit is that with the other rows
             deleted, and they may hold NaN.
@@ -63,157 +53,26 @@ def gls(
     Returns:
         A `GLSResult`. NaN in a kept row, or an invalid Σ, gives NaN in that batch member.
     """
-    models = {"weights": weights, "covariance": covariance, "precision": precision}
-    given = [name for name, model in models.items() if model is not None]
-    if len(given) > 1:
-        raise ValueError(f"Pass at most one of {', '.join(models)}; got {' and '.join(given)}.")
-    if precision_logdet is not None:
-        if precision is None:
-            raise ValueError("precision_logdet goes with precision. Pass both, or neither.")
-        precision_logdet = as_scalar(precision_logdet, "precision_logdet")
-    estimator = _as_estimator(cov_type, clusters, lags, scale)
-    data = as_observations(X, y, mask, covariance, precision, weights=weights, clusters=clusters)
-    n, k = data.X.shape[-2:]
-
-    dtype = working_dtype(data.X.dtype, data.y.dtype)
-    if weights is not None:
-        weights = _as_real(_as_rows(as_array(weights, "weights"), "weights", n), "weights")
-        dtype = working_dtype(dtype, weights.dtype)
-    if covariance is not None:
-        covariance = as_covariance(covariance, n)
-        dtype = covariance_dtype(covariance, dtype)
-    (B,), dtype = as_operators(
-        {"precision": precision}, n, dtype, [min(n, k)], batched=True, data=data
+    model = as_model(
+        X,
+        y,
+        weights=weights,
+        covariance=covariance,
+        precision=precision,
+        mask=mask,
+        precision_logdet=precision_logdet,
+        scale=scale,
+        cov_type=cov_type,
+        clusters=clusters,
+        lags=lags,
     )
-    if clusters is not None:
-        clusters = _as_rows(as_labels(clusters, "clusters"), "clusters", n)
-    if isinstance(scale, int | float) and not 0 < scale < np.inf:
-        raise ValueError(f"scale must be a positive variance, such as 1.0; got {scale}.")
-    scale = None if scale is None else _as_real(as_array(scale, "scale"), "scale")
-    fit = _batched_gls(
-        data.astype(dtype), weights, covariance, B, scale, clusters, precision_logdet, estimator
-    )
-    if precision_logdet is None and not noise.has_determinant(B):
+    fit = _batched_gls(model)
+    if precision_logdet is None and not noise.has_determinant(model.B):
         with jax.debug_nans(False):  # the data is clean, and these are NaN by design
             fit = fit._replace(loglik=fit.loglik * np.nan, reml_loglik=fit.reml_loglik * np.nan)
     return with_names(fit, X)
 
 
-def with_names(fit: GLSResult, X: Data) -> GLSResult:
-    return fit._replace(names=Names(map(str, X.columns))) if hasattr(X, "columns") else fit
-
-
-def as_observations(
-    X: Data, y: Data, mask: Data | None, covariance: Any, precision: Any = None, **per_row: Any
-) -> Observations:
-    known_rows = per_row.get("weights") if mask is None else mask
-    design, response, origin = as_centred(X, y, ("X", "y"), rows_last=True, mask=known_rows)
-    n = design.shape[-2]
-    response = _as_rows(response, "y", n)
-    # In a data frame of several series, it is the columns that label the rows of X.
-    series: dict[str, Any] = {"y": y, "mask": mask, **per_row}
-    series = {
-        name: v.T if host.is_pandas(v) and v.shape[1:] == (n,) else v for name, v in series.items()
-    }
-    check_aligned(X=X, covariance=covariance, precision=precision, **series)
-    return Observations(design, response, None if mask is None else _as_mask(mask, n), origin)
-
-
-def _as_estimator(cov_type: Any, clusters: Any, lags: Any, scale: Any) -> Estimator:
-    if not isinstance(cov_type, str) or cov_type not in COV_TYPES:
-        raise ValueError(f"cov_type must be one of {', '.join(COV_TYPES)}; got {cov_type!r}.")
-    for kind, name, value in (("cluster", "clusters", clusters), ("HAC", "lags", lags)):
-        if (cov_type == kind) != (value is not None):
-            raise ValueError(f'{name} goes with cov_type="{kind}". Pass both, or neither.')
-    if scale is not None and cov_type != "nonrobust":
-        raise ValueError(
-            f'cov_type="{cov_type}" estimates the errors\' size. Pass it or scale, not both.'
-        )
-    return Estimator(cov_type, None if lags is None else as_count(lags, "lags"))
-
-
-def _as_rows(array: Array, name: str, n: int) -> Array:
-    if array.shape[-1:] != (n,):
-        advice = (
-            f" For one series in each column, pass {name}.T." if array.shape[-2:-1] == (n,) else ""
-        )
-        raise ValueError(
-            f"{name} must have shape (..., {n}), one entry per row of X; got {array.shape}.{advice}"
-        )
-    return array
-
-
-def _as_real(array: Array, name: str) -> Array:
-    if jnp.iscomplexobj(array):
-        raise TypeError(f"{name} must be real; got {array.dtype}.")
-    return array
-
-
-def _as_mask(mask: Data, n: int) -> Array:
-    rows = _as_rows(as_array(mask, "mask"), "mask", n)
-    if rows.dtype == bool:
-        return rows
-    known = host.known_numbers(mask)
-    if known is None or not np.isin(known, (0, 1)).all():
-        raise TypeError(
-            f"mask must be boolean with no missing values, True on the rows to keep; got "
-            f"{rows.dtype}. Pass mask != 0 or mask.fillna(False), or use weights."
-        )
-    return rows != 0
-
-
-def as_covariance(covariance: Any, n: int) -> Covariance | Array:
-    if isinstance(covariance, Covariance):
-        return covariance
-    if callable(covariance) or hasattr(covariance, "todense") or hasattr(covariance, "mv"):
-        raise TypeError(
-            "covariance must be variances, a dense matrix or a structured covariance such as "
-            "AR1. If you can apply its inverse, pass that as precision."
-        )
-    array = as_array(covariance, "covariance")
-    if array.shape != (n,) and array.shape[-2:] != (n, n):
-        raise ValueError(
-            f"covariance must have shape ({n},) or (..., {n}, {n}); got {array.shape}."
-        )
-    return array
-
-
-def covariance_dtype(covariance: Covariance | Array, dtype: Any) -> np.dtype[Any]:
-    return (
-        covariance._dtype(dtype)
-        if isinstance(covariance, Covariance)
-        else working_dtype(dtype, covariance.dtype)
-    )
-
-
 @compiled()
-def _batched_gls(
-    data: Observations,
-    weights: Array | None,
-    covariance: Covariance | Array | None,
-    B: Operator,
-    scale: Array | None,
-    clusters: Array | None,
-    precision_logdet: Array | None,
-    estimator: Estimator,
-) -> GLSResult:
-    dtype = data.X.dtype
-    weights, scale = jax.tree.map(lambda x: x.astype(jnp.finfo(dtype).dtype), (weights, scale))
-
-    def single(
-        weights: Any, covariance: Any, B: Operator, scale: Any, clusters: Any, *parts: Any
-    ) -> GLSResult:
-        one, clusters = Observations(*parts), sharding.gathered(clusters)
-        if isinstance(covariance, Covariance) or estimator.cov_type in ("cluster", "HAC"):
-            one, weights, covariance = sharding.gathered((one, weights, covariance))
-        if weights is not None:
-            model = noise.from_weights(weights, one.keep)
-        elif covariance is not None:
-            model = noise.from_covariance(covariance, one.keep, dtype)
-        else:
-            model = noise.from_precision(B, one.keep, precision_logdet, one.y)
-        return regress(one, model, scale, estimator, clusters)
-
-    shapes = [row_batch(weights), getattr(covariance, "shape", ())[:-2], B.batch_shape]
-    shapes += [getattr(scale, "shape", ()), row_batch(clusters), *data.batch_shapes]
-    return over_leading_axes(single, shapes, weights, covariance, B, scale, clusters, *data)
+def _batched_gls(model: Model) -> GLSResult:
+    return model.for_each_member(regress)

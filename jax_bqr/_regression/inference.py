@@ -1,10 +1,11 @@
 """Estimates, standard errors and tests for linear combinations of one fit's coefficients."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jax_bqr._algebra import tolerances
@@ -25,6 +26,9 @@ from jax_bqr._least_squares.problem import Design
 from jax_bqr._operators.operator import Identity
 from jax_bqr._regression.distributions import f_tail
 
+# The noise of an exact fit, which swamps every variance.
+EXACT = 1e12
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -36,12 +40,14 @@ class HypothesisTest:
         stderr: Its standard errors.
         statistic: t for one restriction given as a vector, and F for a matrix of them.
         pvalue: Two-sided for t.
+        df: The degrees of freedom of t, or of F's denominator.
     """
 
     estimate: Array
     stderr: Array
     statistic: Array
     pvalue: Array
+    df: Array | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -69,6 +75,9 @@ class Sampling:
     estimable: Array
     df: Array  # infinite if the scale is known
     cov_type: str = dataclasses.field(metadata={"static": True})
+    noise: Array | None = None  # (k,): rounding errors in the roots of the core's diagonal
+    resolved: Array | None = None  # (k,): whether each coefficient's error exceeds those
+    indefinite: Array | None = None  # whether a kinship matrix is
 
 
 class Combinations(NamedTuple):
@@ -87,6 +96,19 @@ def deviations(loadings: Array, core: Array | None) -> Array:
     return norms * safe_sqrt(jnp.abs((unit @ core * unit.conj()).sum(axis=1)))
 
 
+def is_resolved(loadings: Array, core: Array | None, noise: Array | None) -> Any:
+    """Whether those deviations are more than rounding errors."""
+    if noise is None:
+        return np.ones(len(loadings), bool)
+    unit = loadings / nonzero(column_norms(loadings.T))[:, None]
+    floor = abs2(unit) @ noise**2
+    if core is None:
+        return floor < abs2(unit).sum(axis=1)
+    terms = (jnp.abs(unit) @ jnp.abs(core) * jnp.abs(unit)).sum(axis=1)
+    floor += tolerances.SUM_ERROR * tolerances.eps(core.dtype) * terms
+    return (unit @ core * unit.conj()).real.sum(axis=1) > floor
+
+
 def predict(sampling: Sampling, C: Combinations) -> Prediction:
     """NaN for a row that the null space of X moves."""
     estimable = _cancels(C.rows, sampling.null).all(axis=1)
@@ -96,8 +118,9 @@ def predict(sampling: Sampling, C: Combinations) -> Prediction:
 
 def t_test(sampling: Sampling, C: Combinations, value: Array, df: Array) -> HypothesisTest:
     one = jax.tree.map(lambda x: x[0], predict(sampling, C))
-    statistic = (one.mean - value) / one.stderr
-    return HypothesisTest(one.mean, one.stderr, statistic, f_tail(statistic**2, 1, df))
+    resolved = is_resolved(C.rows @ sampling.factor, sampling.core, sampling.noise)[0]
+    statistic = nan_unless(resolved, (one.mean - value) / one.stderr)
+    return HypothesisTest(one.mean, one.stderr, statistic, f_tail(statistic**2, 1, df), df)
 
 
 def f_test(sampling: Sampling, C: Combinations, value: Array, df: Array) -> HypothesisTest:
@@ -107,15 +130,18 @@ def f_test(sampling: Sampling, C: Combinations, value: Array, df: Array) -> Hypo
     basis = solve(A[:, :1], Design(A, Identity(), None))
     standardized = adjoint(basis.Z) @ (each.mean - value)
     valid = _cancels(jnp.broadcast_to(value, each.mean.shape)[None], basis.null).all()
+    U = A @ basis.Z
+    valid &= (is_resolved(adjoint(U), sampling.core, sampling.noise) | basis.dependent).all()
     if sampling.core is not None:
-        U = A @ basis.Z
         variance = adjoint(U) @ sampling.core @ U
         R = cholesky(variance + (on_diagonal(variance) & basis.dependent))
         valid &= (abs2(diagonal(R)) > tolerances.same_value(R.dtype) * diagonal(variance)).all()
         standardized = adjoint(upper_inverse(R)) @ standardized
     restrictions = (~basis.dependent).sum()
     statistic = nan_unless(valid, abs2(standardized).sum() / restrictions)
-    return HypothesisTest(each.mean, each.stderr, statistic, f_tail(statistic, restrictions, df))
+    return HypothesisTest(
+        each.mean, each.stderr, statistic, f_tail(statistic, restrictions, df), df
+    )
 
 
 def _cancels(A: Array, N: Array) -> Array:

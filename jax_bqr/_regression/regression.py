@@ -5,17 +5,18 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jax_bqr._algebra.arrays import adjoint, nan_unless, nonzero
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import adjoint, column_inner, nan_unless, nonzero, scrambled
 from jax_bqr._backend import sharding
 from jax_bqr._covariances.covariance import on_kept
 from jax_bqr._covariances.noise import Noise
 from jax_bqr._least_squares.derivative import solve
 from jax_bqr._least_squares.minimum_norm import of_minimum_norm
 from jax_bqr._least_squares.origin import Origin, from_origin
-from jax_bqr._least_squares.problem import Design
-from jax_bqr._regression.inference import Sampling, deviations
+from jax_bqr._least_squares.problem import BasicSolution, Design
+from jax_bqr._regression.inference import EXACT, Sampling, deviations, is_resolved
 from jax_bqr._regression.result import GLSResult, Names
 from jax_bqr._regression.sandwich import Estimator, sandwich
 
@@ -50,9 +51,33 @@ def regress(
     estimator: Estimator | None = None,
     clusters: Array | None = None,
 ) -> GLSResult:
+    basic = solve(noise.whiten(data.y[:, None]), Design(noise.whiten(data.X), noise.B, None))
+    return describe(data, noise, basic, scale, estimator or Estimator(), clusters)
+
+
+def rounding_errors(X: Array, x: Array) -> Array:
+    """A sample of those in y − Xx, at the largest size that they can have."""
+    terms = jnp.abs(lax.stop_gradient(X)) @ jnp.abs(lax.stop_gradient(x))
+    return tolerances.data_noise(X.dtype) * terms * scrambled(X, 1, stream=8)[:, 0]
+
+
+def is_exact(errors: Array, norm: Array, noise: Noise) -> Array:
+    """Whether a residual of this norm could be made of such errors alone."""
+    relative = noise.whiten(errors[:, None] / nonzero(lax.stop_gradient(norm)))
+    return (norm == 0) | ~(jnp.abs(column_inner(relative, noise.B(relative))[0]) < 1)
+
+
+def describe(
+    data: Observations,
+    noise: Noise,
+    basic: BasicSolution,
+    scale: Array | None,
+    estimator: Estimator,
+    clusters: Array | None = None,
+    exact: Array | None = None,
+) -> GLSResult:
+    """All that a fit reports, from its solution."""
     X, y, real = data.X, data.y, data.y.real.dtype
-    estimator = estimator or Estimator()
-    basic = solve(noise.whiten(y[:, None]), Design(noise.whiten(X), noise.B, None))
     given = from_origin(basic, data.origin)
     shortest, (norm,) = of_minimum_norm(given), basic.residual_norms
     rows, rank = noise.keep.sum(dtype=np.int32), (~basic.dependent).sum(dtype=np.int32)
@@ -75,11 +100,13 @@ def regress(
     parts = 2 if jnp.iscomplexobj(X) else 1  # a complex observation is two real ones
     logliks = -parts / 2 * (deviances + counts * math.log(2 * math.pi / parts) + noise.logdet)
 
-    core = None
+    core, errors = None, rounding_errors(X, basic.x[:, 0])
+    exact = is_exact(errors, norm, noise) if exact is None else exact
+    floors = jnp.full(len(basic.Z), EXACT * (exact & (scale is None)), real)
     if estimator.cov_type != "nonrobust":
-        core, df = sandwich(
-            estimator, X @ basic.Z, residuals / nonzero(deviation), noise, clusters, rank
-        )
+        relative = residuals / nonzero(deviation), errors / nonzero(deviation)
+        core, df, robust = sandwich(estimator, X @ basic.Z, *relative, noise, clusters, rank)
+        floors += lax.stop_gradient(robust)
     F = deviation * shortest.Z
 
     def if_scaled(value: Array) -> Array:
@@ -99,6 +126,6 @@ def regress(
     )
     x, factor = nan_unless(valid, basic.x[:, 0]), if_scaled(deviation * basic.Z)
     estimable, df = (given.null == 0).all(axis=1), jnp.asarray(df, real)
-    return fit._with_extra(
-        Sampling(x, factor, core, basic.null, data.origin, estimable, df, str(estimator))
-    )
+    resolved = is_resolved(*lax.stop_gradient((shortest.Z, core)), floors)
+    sampling = x, factor, core, basic.null, data.origin, estimable, df, str(estimator)
+    return fit._with_extra(Sampling(*sampling, floors, resolved, noise.W and noise.W.indefinite))

@@ -14,6 +14,7 @@ from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._inputs import host
 from jax_bqr._inputs.checks import Data, as_array, as_scalar
+from jax_bqr._inputs.labels import column_labels
 from jax_bqr._inputs.results import WithExtra
 from jax_bqr._least_squares.origin import about_origin
 from jax_bqr._operators.program import compiled
@@ -90,10 +91,15 @@ class GLSResult(WithExtra, _Fields):  # type: ignore[misc]
         return self._sampling.estimable
 
     @property
+    def _testable(self) -> Array:
+        resolved = self._sampling.resolved
+        return self.estimable if resolved is None else self.estimable & resolved
+
+    @property
     @full_precision
     def tvalues(self) -> Array:
         """Shape (k,). coef / stderr."""
-        return nan_unless(self.estimable, self._real_coef() / self.stderr)
+        return nan_unless(self._testable, self._real_coef() / self.stderr)
 
     @property
     @full_precision
@@ -105,14 +111,17 @@ class GLSResult(WithExtra, _Fields):  # type: ignore[misc]
     @full_precision
     def conf_int(self, level: ArrayLike = 0.95, *, df: Data | None = None) -> Array:
         """Shape (k, 2): each coefficient's lower and upper limit. `df` is as in `test`."""
+        return self._intervals(level, self._df(df)[..., None])
+
+    def _intervals(self, level: ArrayLike, df: Array) -> Array:
         if isinstance(level, int | float | np.number) and not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}.")
         coef = self._real_coef()
         tails = as_scalar(
             1 - level if isinstance(level, float) else 1 - as_array(level, "level"), "level"
         )
-        margin = t_critical(tails.astype(coef.dtype), self._df(df))[..., None] * self.stderr
-        margin = nan_unless(self.estimable, margin)
+        margin = t_critical(tails.astype(coef.dtype), df) * self.stderr
+        margin = nan_unless(self._testable, margin)
         return jnp.stack([coef - margin, coef + margin], axis=-1)
 
     @full_precision
@@ -125,6 +134,7 @@ class GLSResult(WithExtra, _Fields):  # type: ignore[misc]
             df: The degrees of freedom, in place of the fit's; one number, or one for each fit.
         """
         coef, (combinations, is_vector) = self._real_coef(), self._combinations(C, "C")
+        _check_value_labels(C, value, self.names)
         target, count = as_array(value, "value"), combinations.rows.shape[-2]
         if np.ndim(C) > 2 or not count or target.shape not in ((), (count,)):
             raise ValueError(
@@ -167,13 +177,12 @@ class GLSResult(WithExtra, _Fields):  # type: ignore[misc]
         return array.astype(self.stderr.dtype)
 
     def _combinations(self, C: Any, name: str) -> tuple[Combinations, bool]:
-        if host.is_pandas(C) and self.names and type(C.keys()).__name__ != "RangeIndex":
-            labels = tuple(map(str, C.keys()))
-            if labels != self.names:
-                raise ValueError(
-                    f"{name} must have the index or columns {list(self.names)}, in that order; "
-                    f"got {list(labels)}."
-                )
+        labels = column_labels(C)
+        if self.names and labels is not None and labels != self.names:
+            raise ValueError(
+                f"{name} must have the index or columns {list(self.names)}, in that order; got "
+                f"{list(labels)}."
+            )
         array, k = as_array(C, name), self.coef.shape[-1]
         if array.shape[-1:] != (k,):
             raise ValueError(
@@ -186,6 +195,28 @@ class GLSResult(WithExtra, _Fields):  # type: ignore[misc]
             else jnp.promote_types(self.coef.dtype, np.complex64)
         )
         return Combinations(rows.astype(dtype), constant.astype(dtype)), array.ndim == 1
+
+
+def _check_value_labels(C: Any, value: Any, names: Names) -> None:
+    """A labelled value must follow the rows of C."""
+    if not host.is_pandas(value):
+        return
+    labels = column_labels(value)
+    if labels is None or len(labels) == 1:
+        matches = value.index.is_monotonic_increasing
+    elif host.is_pandas(C) and column_labels(C.T) is not None:
+        matches = labels == column_labels(C.T)
+    elif set(labels) <= set(names):  # each row of C must then pick out the coefficient so named
+        rows = host.known_numbers(C)
+        picked = [[name == label for name in names] for label in labels]
+        matches = rows is not None and np.array_equal(rows != 0, picked)
+    else:
+        matches = value.index.dtype.kind not in "iu" or value.index.is_monotonic_increasing
+    if not matches:
+        raise ValueError(
+            "The index of value does not follow the rows of C. Give both the same index, in the "
+            "same order, or pass value.to_numpy() to match them by position."
+        )
 
 
 @compiled(0)

@@ -10,10 +10,12 @@ from jax import Array, lax
 
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import abs2, nan_unless
+from jax_bqr._backend import sharding
 from jax_bqr._backend.sums import inner
 from jax_bqr._covariances.covariance import keeps_all, on_kept
 from jax_bqr._covariances.groups import Groups
 from jax_bqr._covariances.noise import Noise
+from jax_bqr._inputs.labels import lack_label
 
 COV_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
 
@@ -31,35 +33,45 @@ class Estimator:
 class Sandwich(NamedTuple):
     core: Array
     df: Any
+    noise: Array  # the rounding errors in the roots of its diagonal
 
 
 def sandwich(
     estimator: Estimator,
     basis: Array,
     residuals: Array,
+    errors: Array,
     noise: Noise,
     clusters: Array | None,
     rank: Array,
+    leverage: Array | float = 0,
 ) -> Sandwich:
-    """`basis` is XZ, whose columns are orthonormal in the inner product of Σ⁻¹."""
-    real, rows = basis.real.dtype, noise.keep.sum()
+    """`basis` is XZ, whose columns are orthonormal in the inner product of Σ⁻¹.
+
+    `errors` are the residuals' rounding errors, and `leverage` is that of any other columns.
+    """
+    real, rows, both = basis.real.dtype, noise.keep.sum(), sharding.stack([residuals, errors], 1)
     if noise.by_row:
-        basis, residuals = noise.standardize(basis), noise.standardize(residuals[:, None])
+        basis, both = noise.standardize(basis), noise.standardize(both)
+        dual = basis
     elif clusters is not None:
-        residuals = noise.solve(residuals[:, None])
+        dual, both = noise.solve(basis), noise.solve(both)
     else:
         raise ValueError(
             f'cov_type="{estimator.cov_type}" needs one residual for each row: weights, a dense '
-            'covariance or an AR1. With this noise model pass cov_type="cluster", with its '
-            "groups as clusters."
+            'covariance, an AR1 or an ARMA. With this noise model pass cov_type="cluster", with '
+            "its groups as clusters."
         )
-    scores, df = basis * residuals.conj(), rows - rank
+    # The rounding errors of coef would otherwise pass for the sums of a cluster with a dummy.
+    weighted = both[:, :1] - dual @ inner(basis, both[:, :1])
+    floors = abs2(lax.stop_gradient(basis * both[:, 1:])).sum(axis=0)
+    scores, df = basis * weighted.conj(), rows - rank
     correction: Any = 1
     match estimator.cov_type:
         case "HC1":
             correction = rows.astype(real) / df
         case "HC2" | "HC3":
-            spare = 1 - abs2(basis).sum(axis=1, keepdims=True)
+            spare = 1 - leverage - abs2(basis).sum(axis=1, keepdims=True)
             spare = nan_unless(spare > tolerances.dependence(real, *basis.shape), spare)
             scores /= spare if estimator.cov_type == "HC3" else jnp.sqrt(spare)
         case "HAC":
@@ -70,10 +82,14 @@ def sandwich(
             assert clusters is not None
             groups = Groups.of(clusters, len(basis), "clusters")
             scores = groups.sums(on_kept(noise.keep, scores))
+            labelled = ~lack_label(clusters, noise.keep)
             count = (groups.sizes(noise.keep) > 0).sum().astype(real)
-            correction = nan_unless(count > 1, count / (count - 1) * (rows - 1).astype(real) / df)
+            correction = nan_unless(
+                (count > 1) & labelled, count / (count - 1) * (rows - 1).astype(real) / df
+            )
             df = count - 1
-    return Sandwich(correction * inner(scores, scores), df)
+    floors += tolerances.vanishing_sandwich(real) ** 2
+    return Sandwich(correction * inner(scores, scores), df, jnp.sqrt(floors))
 
 
 def _window_sums(scores: Array, keep: Any, width: int) -> Array:

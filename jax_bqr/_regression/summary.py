@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jax_bqr._regression.inference import EXACT
+
 
 class Table(str):
     """A string that an interactive prompt shows as it prints."""
@@ -14,7 +16,8 @@ class Table(str):
         return str(self)
 
 
-def summarize(fit: Any, names: Sequence[str] | None, level: float) -> Table:
+def summarize(fit: Any, names: Sequence[str] | None, level: float, estimated: Any = None) -> Table:
+    """`estimated` is the `CovarianceFit` that holds `fit`, if there is one."""
     if isinstance(fit.coef, jax.core.Tracer):
         raise TypeError("summary() needs values. Return the fit from jit or vmap first.")
     if fit.coef.ndim != 1 or np.iscomplexobj(fit.coef):
@@ -27,10 +30,12 @@ def summarize(fit: Any, names: Sequence[str] | None, level: float) -> Table:
     if len(labels) != k:
         raise ValueError(f"names must have one entry per coefficient, {k}; got {len(labels)}.")
     with jax.debug_nans(False), np.errstate(all="ignore"):
-        return Table("\n".join([*_heading(fit, labels), "", *_rows(fit, labels, level)]))
+        notes = () if estimated is None else estimated._notes()
+        heading = _heading(fit, labels, estimated is not None)
+        return Table("\n".join([*heading, *notes, "", *_rows(fit, labels, level, estimated)]))
 
 
-def _heading(fit: Any, labels: list[str]) -> Iterator[str]:
+def _heading(fit: Any, labels: list[str], is_estimated: bool) -> Iterator[str]:
     rank, df, test_df = int(fit.rank), int(fit.df_resid), float(fit._sampling.df)
     yield f"Generalized least squares: {rank + df} rows, rank {rank}, {df} degrees of freedom"
     yield f"scale {fit.scale:.6g}, log-likelihood {fit.loglik:.6g}, REML {fit.reml_loglik:.6g}"
@@ -39,9 +44,12 @@ def _heading(fit: Any, labels: list[str]) -> Iterator[str]:
         if np.isinf(test_df)
         else f"t tests on {test_df:.0f} degrees of freedom"
     )
+    tests = "t tests on Satterthwaite's degrees of freedom" if is_estimated else tests
     yield f"cov_type {fit._sampling.cov_type}, {tests}"
-    if np.isnan(fit.coef).any():
-        yield "The fit failed: NaN in a kept row, or a singular or invalid noise model."
+    if np.any(fit._sampling.indefinite):
+        yield "The fit failed: the kinship matrix K is indefinite. Clip its negative eigenvalues."
+    elif np.isnan(fit.coef).any():
+        yield "The fit failed: a kept row has NaN or no label, or Σ is singular or invalid."
     elif np.isnan(fit.scale):
         yield (
             "The scale is not positive."
@@ -49,9 +57,11 @@ def _heading(fit: Any, labels: list[str]) -> Iterator[str]:
             else "No degrees of freedom are left to estimate the scale."
         )
     elif np.isnan(fit.stderr).any():
-        yield "This cov_type is undefined: a row has leverage one, or there is one cluster."
+        yield "This cov_type is undefined: one cluster, or a row with leverage one or no label."
     elif np.isnan(fit.loglik):
         yield "The likelihood needs log det(precision): pass precision_logdet."
+    if np.isfinite(fit.stderr).all():
+        yield from _undecided(fit, labels)
     if 0 < rank < fit.coef.size:
         aliased = [
             label for label, ok in zip(labels, np.asarray(fit.estimable), strict=True) if not ok
@@ -60,10 +70,26 @@ def _heading(fit: Any, labels: list[str]) -> Iterator[str]:
         yield f"These are not estimable, so have no test: {', '.join(aliased)}."
 
 
-def _rows(fit: Any, labels: list[str], level: float) -> list[str]:
-    table = np.column_stack([fit.coef, fit.stderr, fit.tvalues, fit.pvalues, fit.conf_int(level)])
-    t = "z" if np.isinf(fit._sampling.df) else "t"
+def _undecided(fit: Any, labels: list[str]) -> Iterator[str]:
+    lost = np.asarray(fit.estimable & ~fit._testable)
+    if lost.any() and fit._sampling.noise.min() >= EXACT / 2:
+        yield "X fits y exactly, as it does a constant y. Rounding errors would decide every test."
+    elif lost.any():
+        yield (
+            "These have no test, since their robust variance is only rounding errors, as with a "
+            f"dummy for each cluster: {', '.join(np.array(labels)[lost])}."
+        )
+
+
+def _rows(fit: Any, labels: list[str], level: float, estimated: Any) -> list[str]:
+    tests = estimated or fit
+    table = np.column_stack(
+        [fit.coef, fit.stderr, fit.tvalues, tests.pvalues, tests.conf_int(level)]
+    )
+    t = "z" if np.isinf(fit._sampling.df) and not estimated else "t"
     titles = ["coef", "std err", t, f"P>|{t}|", f"[{(1 - level) / 2:g}", f"{(1 + level) / 2:g}]"]
+    if estimated:
+        table, titles = np.insert(table, 2, estimated.df, axis=1), [*titles[:2], "df", *titles[2:]]
     width = max(map(len, labels), default=0)
     return [" " * width + "".join(f"{title:>13}" for title in titles)] + [
         f"{label:<{width}}" + "".join(f"{value:>13.6g}" for value in row)

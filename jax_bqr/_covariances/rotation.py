@@ -1,0 +1,83 @@
+"""Whitening I + λM by the eigenvectors of M, with derivatives that never pass through them.
+
+Those are not differentiable where eigenvalues repeat. They are held fixed, and a change in M
+enters through the series of (I + F)^-½ and log det(I + F), to second order.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import diagonal, hermitian_part
+from jax_bqr._backend import lapack
+from jax_bqr._backend.linear import sparse_jvp, unchanged
+from jax_bqr._backend.precision import full_precision
+from jax_bqr._backend.sums import sum_rows
+
+
+class Spectrum(NamedTuple):
+    values: Array
+    vectors: Array
+    valid: Array
+    indefinite: Array
+
+    @classmethod
+    def of(cls, M: Array) -> "Spectrum":
+        """Eigenvalues that rounding the entries of M could have made negative count as zero."""
+        largest = jnp.abs(M).max()
+        sound = (largest < jnp.inf) & (
+            jnp.abs(M - M.T).max() <= tolerances.ROUNDED_KINSHIP * largest
+        )
+        values, vectors = lapack.eigh(jnp.where(sound, hermitian_part(M), 0))
+        slack = tolerances.ROUNDED_KINSHIP * jnp.abs(values).mean()
+        indefinite = values[0] < -slack - tolerances.dependence(M.dtype, *M.shape) * values[-1]
+        return cls(jnp.maximum(values, 0), vectors, sound & ~indefinite, indefinite)
+
+
+def whiten(strength: Array, M: Array, spectrum: Spectrum, V: Array) -> Array:
+    """With V on the left, a batch of them is one product."""
+    scales = lax.rsqrt(1 + strength * spectrum.values)
+    rows = (V.T @ spectrum.vectors.astype(V.dtype)) * scales
+    whitened: Array = _moving(_whitened_series, rows, strength, M, spectrum).T
+    return whitened
+
+
+def logdet(strength: Array, M: Array, spectrum: Spectrum) -> Array:
+    fixed = sum_rows(jnp.log(1 + strength * spectrum.values))
+    moving: Array = _moving(_logdet_series, fixed, strength, M, spectrum)
+    return moving
+
+
+def _whitened_series(rows: Array, strength: Array, M: Array, spectrum: Spectrum) -> Array:
+    scales, change = lax.rsqrt(1 + strength * spectrum.values), _change(M, spectrum)
+    first = strength * ((rows * scales) @ change) * scales
+    return rows - first / 2 + 3 / 8 * strength * ((first * scales) @ change) * scales
+
+
+def _logdet_series(fixed: Array, strength: Array, M: Array, spectrum: Spectrum) -> Array:
+    weights, change = strength / (1 + strength * spectrum.values), _change(M, spectrum)
+    return fixed + weights @ diagonal(change) - weights @ change**2 @ weights / 2
+
+
+def _change(M: Array, spectrum: Spectrum) -> Array:
+    return spectrum.vectors.T @ (M - lax.stop_gradient(M)) @ spectrum.vectors
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _moving(series: Callable[..., Array], fixed: Array, *args: Any) -> Array:
+    """The series equals its first term, so only a derivative pays for the others."""
+    return fixed
+
+
+@full_precision
+def _moving_jvp(series: Callable[..., Array], primals: Any, tangents: Any) -> Any:
+    value, tangent = sparse_jvp(series, primals, tangents)
+    return value, unchanged(value) if tangent is None else tangent
+
+
+_moving.defjvp(_moving_jvp, symbolic_zeros=True)

@@ -1,0 +1,121 @@
+"""(A − σB)⁻¹ for matrices whose entries are stored. Nothing here is differentiated.
+
+A shift on an eigenvalue leaves a pivot of the size of a rounding error, as in inverse iteration.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import diagonal, nonzero, on_diagonal
+from jax_bqr._backend import lapack, sharding
+from jax_bqr._eigen import superlu
+from jax_bqr._eigen.superlu import Afterwards, Shifted
+from jax_bqr._operators.operator import Dense, Diagonal, Operator, scale_rows
+from jax_bqr._operators.sparse import Coordinates, PaddedRows
+
+
+def is_stored(M: Operator) -> bool:
+    return M.is_diagonal or isinstance(M, Dense | Coordinates | PaddedRows)
+
+
+def stored_diagonal(M: Operator, like: Array) -> Array | None:
+    """Its moduli, if the entries of M are stored."""
+    if not is_stored(M):
+        return None
+    if isinstance(M, Dense) or M.is_diagonal:
+        return jnp.abs(diagonal(M.matrix) if isinstance(M, Dense) else M.diagonal(like))
+    values, rows, columns = _triplets(M, like)
+    on_it = jnp.where(rows % len(like) == columns % len(like), values, 0)
+    return jnp.abs(jnp.zeros(len(like), values.dtype).at[rows].add(on_it, mode="drop"))
+
+
+def shifted_inverse(A: Operator, B: Operator, shift: Array, like: Array) -> Operator:
+    sizes, eps = _sizes(A, B, shift, like), tolerances.eps(like.dtype)
+    if A.is_diagonal and B.is_diagonal:
+        pivots = A.diagonal(like) - shift * B.diagonal(like)
+        return Diagonal(1 / jnp.where(jnp.abs(pivots) < eps * sizes, eps * sizes, pivots))
+    if isinstance(A, Dense) or isinstance(B, Dense):
+        scales = lax.rsqrt(sizes)
+        M = (_dense(A, like) - shift * _dense(B, like)) * scales[:, None] * scales
+        LU, _, order = lapack.lu(M.astype(like.dtype))
+        return _DenseInverse(
+            jnp.where(on_diagonal(LU) & (jnp.abs(LU) < eps), eps, LU), order, scales
+        )
+    superlu.require_scipy()
+    (a, *in_A), (b, *in_B) = _triplets(A, like), _triplets(B, like)
+    indices = jnp.stack(
+        [jnp.append(*pair).astype(np.int32) for pair in zip(in_A, in_B, strict=True)]
+    )
+    matrix, kind = Shifted(a, b, indices, shift, sizes), jax.ShapeDtypeStruct((), np.int32)
+    return _SparseInverse(
+        jax.pure_callback(superlu.factor, kind, matrix, vmap_method="sequential"), matrix
+    )
+
+
+def _sizes(A: Operator, B: Operator, shift: Array, like: Array) -> Array:
+    """Of the diagonal of A − σB, before it cancels. A zero takes the softest row's."""
+    a, b = (jnp.asarray(stored_diagonal(M, like)) for M in (A, B))
+    sizes = a + jnp.abs(shift) * b
+    softest = jnp.where((sizes > 0) & (b > 0), sizes / nonzero(b), jnp.inf).min()
+    if not A.is_diagonal:
+        entries = A.matrix if isinstance(A, Dense) else _triplets(A, like)[0]
+        softest = jnp.where(softest < jnp.inf, softest, jnp.abs(entries).max(initial=0) / b.max())
+    return nonzero(jnp.where(sizes > 0, sizes, jnp.where(softest < jnp.inf, softest, 1) * b))
+
+
+def _triplets(M: Operator, like: Array) -> tuple[Array, Array, Array]:
+    position = jnp.arange(len(like), dtype=np.int32)
+    if isinstance(M, Coordinates):
+        return M.values, M.row_numbers, M.columns
+    if isinstance(M, PaddedRows):
+        rows = jnp.tile(position, len(M.values))
+        return jnp.concatenate(M.values), rows, jnp.concatenate(M.columns)
+    return M.diagonal(like), position, position
+
+
+def _dense(M: Operator, like: Array) -> Array:
+    if isinstance(M, Dense):
+        return M.matrix
+    values, rows, columns = _triplets(M, like)
+    zeros = sharding.vary_with(jnp.zeros((len(like),) * 2, values.dtype), values)
+    return zeros.at[rows, columns].add(values, mode="drop")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _DenseInverse(Operator):
+    LU: Array
+    order: Array
+    scales: Array
+
+    def _multiply(self, V: Array) -> Array:
+        F = sharding.take_columns(scale_rows(self.scales, V).T, self.order).T.reshape(len(V), -1)
+        solve = functools.partial(lax.linalg.triangular_solve, self.LU, left_side=True)
+        solution = solve(solve(F, lower=True, unit_diagonal=True), lower=False)
+        return scale_rows(self.scales, solution.reshape(V.shape))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _SparseInverse(Operator):
+    number: Array
+    matrix: Shifted
+    afterwards: Afterwards = dataclasses.field(default=Afterwards.KEEP, metadata={"static": True})
+
+    def _multiply(self, V: Array) -> Array:
+        solve = functools.partial(superlu.solve, self.afterwards)
+        kind = jax.ShapeDtypeStruct(V.shape[::-1], V.dtype)
+        solution: Any = jax.pure_callback(
+            solve, kind, self.number, self.matrix, V.T, vmap_method="sequential"
+        )
+        return sharding.vary_with(solution.T, V)
+
+    def last_use(self, for_now: bool = False) -> Operator:
+        return dataclasses.replace(self, afterwards=Afterwards.PARK if for_now else Afterwards.FREE)
