@@ -1,11 +1,13 @@
-"""`lobpcg` beside SciPy's, from the same start and to the same residual, and beside `eigsh`."""
+"""`eigsh` and `lobpcg` beside SciPy's, at equal accuracy."""
 
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.io
 import scipy.sparse.linalg
+from jax.experimental import sparse
 from skfem.models.poisson import laplace, mass
 
 import jax_bqr as bqr
@@ -49,7 +51,6 @@ def compare(name, A, B, preconditioner, rounds):
 
     values, _, history = by_scipy()
     runs = {"ours": functools.partial(solve, X0), "SciPy": by_scipy}
-    runs["eigsh"] = lambda: scipy.sparse.linalg.eigsh(A, K, B, sigma=0, tol=1e-6)
     ms = timing.milliseconds(runs, (), rounds)
     timing.print_row(
         f"{name}, n = {len(X0)}",
@@ -57,13 +58,12 @@ def compare(name, A, B, preconditioner, rounds):
         f"{out.iterations} / {len(history) - 2}",
         f"{ms['ours']:.0f} / {ms['SciPy']:.0f}",
         f"{ms['ours'] / ms['SciPy']:.2f}",
-        f"{ms['eigsh']:.0f}",
         solve.as_text().count(" fusion("),
         f"{abs(out.eigenvalues / values - 1).max():.0e}" if out.converged else "not converged",
     )
 
 
-def modes(options):
+def lobpcg(options):
     pencils = [
         ("Square", *assembled(*problems.membrane(100))),
         ("Box", *assembled(*problems.box(26))),
@@ -76,7 +76,6 @@ def modes(options):
         "Iterations",
         "ms",
         "Ratio",
-        "eigsh, ms",
         "Kernels",
         "Eigenvalues differ",
     )
@@ -86,5 +85,76 @@ def modes(options):
             compare(*pencil, preconditioner, min(options.rounds, 3))
 
 
+def with_values(M, values):
+    return sparse.BCOO((values, np.column_stack(M.coords)), shape=M.shape)
+
+
+def largest_residual(A, B, values, V):
+    return (np.linalg.norm(A @ V - B @ V * values, axis=0) / np.linalg.norm(A @ V, axis=0)).max()
+
+
+def shift_and_invert(name, pencil, k, sigma, rounds):
+    """The values are arguments, so each call factors them."""
+    A, B = (scipy.sparse.coo_array(M) for M in pencil)
+
+    def ours(a, b):
+        return bqr.eigsh(with_values(A, a), k, with_values(B, b), sigma=sigma)
+
+    def on_vectors(a, b):
+        values, V = ours(a, b)
+        return values.sum() + (jnp.cos(jnp.arange(len(V))) @ V**2).sum()
+
+    functions = {
+        "ours": ours,
+        "values": jax.value_and_grad(lambda a, b: ours(a, b)[0].sum(), (0, 1)),
+        "vectors": jax.value_and_grad(on_vectors, (0, 1)),
+    }
+    programs = {name: jax.jit(function) for name, function in functions.items()}
+    programs["SciPy"] = lambda *_: scipy.sparse.linalg.eigsh(pencil[0], k, pencil[1], sigma=sigma)
+    ms = timing.milliseconds(programs, (A.data, B.data), rounds)
+    out, theirs = programs["ours"](A.data, B.data), programs["SciPy"]()
+    assert out.converged and np.isfinite(programs["vectors"](A.data, B.data)[1][0]).all()
+    timing.print_row(
+        f"{name}, n = {A.shape[0]}",
+        f"{ms['ours']:.0f} / {ms['SciPy']:.0f} = {ms['ours'] / ms['SciPy']:.2f}",
+        f"{ms['values'] / ms['ours']:.2f}; {ms['vectors'] / ms['ours']:.2f}",
+        " / ".join(f"{largest_residual(*pencil, *map(np.asarray, r)):.0e}" for r in (out, theirs)),
+        f"{abs(out.eigenvalues / np.sort(theirs[0]) - 1).max():.0e}",
+    )
+
+
+def eigsh(options):
+    columns = "Modes", "ms, ours / SciPy's", "Gradients / value", "Residuals", "Eigenvalues differ"
+    timing.print_header("`eigsh`, with its factorization", *columns)
+    square, box = assembled(*problems.membrane(202)), assembled(*problems.box(24))
+    for name, pencil, k, sigma in [
+        ("20 lowest of a square", square, 20, 0.0),
+        ("10 lowest of a box", box, 10, 0.0),
+        ("30 interior of the square", square, 30, 5000.0),
+    ]:
+        shift_and_invert(name, pencil, k, sigma, min(options.rounds, 3))
+
+
+def first_call_program(name):
+    A, B = assembled(*problems.membrane(30))
+    solvers = {
+        "eigsh": lambda X0: bqr.eigsh(A, K, B, sigma=0, v0=X0),
+        "lobpcg": lambda X0: bqr.lobpcg(A, X0, B, preconditioner=1 / A.diagonal()),
+    }
+    return solvers[name], (np.random.default_rng(0).standard_normal((A.shape[0], K)),)
+
+
+def first_calls(options):
+    timing.print_header("First call, seconds", "eigsh", "lobpcg")
+    seconds = (
+        timing.first_call("eigen", name, rounds=min(options.rounds, 3))
+        for name in ("eigsh", "lobpcg")
+    )
+    timing.print_row(*(f"{time:.1f}" for time in seconds))
+
+
 if __name__ == "__main__":
-    modes(timing.parse(__doc__, [modes], pencil={"nargs": 2, "metavar": ("A.mtx", "B.mtx")}))
+    tables = [eigsh, first_calls, lobpcg]
+    chosen = timing.parse(__doc__, tables, pencil={"nargs": 2, "metavar": ("A.mtx", "B.mtx")})
+    for table in chosen.tables:
+        table(chosen)

@@ -105,9 +105,7 @@ def covariance_fits(options):
     import optimistix
     from statsmodels.regression.linear_model import GLSAR
 
-    rng, X = np.random.default_rng(0), regressions.trend(120, 4)
-    Y = np.concatenate([regressions.series(rng, X, 500, rho) for rho in np.linspace(-0.3, 0.9, 10)])
-    masks = rng.random(Y.shape) > 0.1
+    X, Y, masks = regressions.gappy_series()
 
     def one_fit(rho, y, mask):
         return bqr.gls(X, y, covariance=bqr.AR1(rho), mask=mask)

@@ -84,6 +84,13 @@ def series(rng, X, count, rho=0.5):
     return rng.standard_normal((count, X.shape[1])) @ X.T + noise
 
 
+def gappy_series():
+    """X, 5000 AR(1) series of 120 points, and their masks."""
+    rng, X = np.random.default_rng(0), trend(120, 4)
+    Y = np.concatenate([series(rng, X, 500, rho) for rho in np.linspace(-0.3, 0.9, 10)])
+    return X, Y, rng.random(Y.shape) > 0.1
+
+
 def own_designs(name, count, n, k, mean):
     rng = np.random.default_rng(0)
     X = mean + rng.standard_normal((count, n, k))

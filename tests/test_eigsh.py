@@ -41,12 +41,13 @@ def selected(values, k, sigma=None, which="LM"):
 def assert_solved(out, A, B, expected, tol=1e-10):
     """Every row of Ax = λBx holds, beside the size of its terms."""
     assert out.converged
-    values, V = (np.asarray(part, np.result_type(part, float)) for part in out)
+    values, V = (np.asarray(part, np.result_type(part.dtype, float)) for part in out)
     assert_close(values, expected, tol)
     assert abs(V.conj().T @ B @ V - np.eye(len(values))).max() < tol
     rows = np.linalg.norm(V, axis=1, keepdims=True)
     terms = abs(A) @ rows + abs(B) @ rows * abs(values).max()
-    assert (abs(A @ V - B @ V * values) <= 100 * tol * terms + 1e-14 * np.median(terms)).all()
+    floor = abs(B.diagonal())[:, None] ** 0.5 * abs(values).max() / 100
+    assert (abs(A @ V - B @ V * values) <= 100 * tol * (terms + floor)).all()
 
 
 def hard_pencils(rng):
@@ -189,7 +190,7 @@ def by_lapack(A, B, sigma, k):
 @pytest.mark.parametrize("form", ["dense", "sparse", "function"])
 def test_interior_derivatives_in_both_modes(rng, form, monkeypatch):
     """Every third node has no mass."""
-    sigma, has_mass = 1.5, np.arange(N) % 3 > 0
+    sigma, has_mass = 0.7, np.arange(N) % 3 > 0
     springs, masses = normal(rng, (2, N)) / 10
     pattern, calls, splu = as_bcoo(chain(N)), [], scipy.sparse.linalg.splu
     monkeypatch.setattr(

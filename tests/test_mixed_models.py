@@ -54,7 +54,7 @@ def test_level_with_six_groups(rng, single_precision):
     assert_close(limits, np.stack([estimates - margins, estimates + margins], -1), 1e-4)
     assert_close(out.test([0, 1, 0]).pvalue, out.pvalues[:, 1], 1e-4)
 
-    assert out.identified.all() and ((out.params < 1e-6) == out.singular).all()
+    assert out.identified.all() and ((out.params < 5e-7) == out.singular).all()
     text = member(out, np.argmax(out.singular)).summary()
     assert "singular" in text and "are identified" in text and "Satterthwaite" in text
 

@@ -3,7 +3,6 @@
 import abc
 from typing import Any, ClassVar, NamedTuple, Protocol
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -61,6 +60,6 @@ class Family(abc.ABC):
         """Whether a variance is zero at this finite θ."""
         return np.False_
 
-    def distance(self, theta: Array) -> Array:
-        """From ordinary values. A likelihood that is flat far from them has reached a limit."""
-        return jnp.abs(theta).max()
+    def displacement(self, theta: Array) -> Array:
+        """From ordinary values."""
+        return theta

@@ -34,8 +34,8 @@ from jax_bqr._regression.regression import (
 )
 from jax_bqr._regression.sandwich import Estimator
 
-# A likelihood that is flat this many long steps away has reached a limit, such as ρ = 1.
-_FAR = 3.5
+# A likelihood that levels off this many long steps away has reached a limit, such as ρ = 1.
+_FAR = 3.0
 
 
 @full_precision
@@ -155,7 +155,7 @@ def _fit(
     effects = family.effects(end.theta, weighted, keep)
 
     converged = end.converged & jnp.isfinite(fit.loglik) & ~exact
-    at_limit = end.flat & (family.distance(end.theta) > _FAR)
+    at_limit = jnp.abs(end.slack @ family.displacement(end.theta)) > _FAR
     params, covariance = family.estimate(nan_unless(~exact, end.theta))
     of_scale = 2 / counts.rows * (scale is None)
     return CovarianceFit(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import diagonal
 from jax_bqr._backend import sharding
 from jax_bqr._backend.linear import is_zero, sparse_jvp, unchanged
@@ -16,6 +17,8 @@ from jax_bqr._covariances.family import Columns, Family, Reduced
 from jax_bqr._estimation import search
 from jax_bqr._least_squares.sweep import sweep
 from jax_bqr._least_squares.triangle import Triangle
+
+_LEAST_VARIATION = 0.01
 
 
 class Counts(NamedTuple):
@@ -66,6 +69,12 @@ def maximize(restricted: bool, data: Whitened, counts: Counts) -> Estimate:
     end = search.minimize(
         functools.partial(_objective, restricted, False), n, starts, count, problem
     )
+    if family.is_grid:  # it may be flat at its maximum alone
+        varies = (
+            jnp.nanmax(values) - jnp.nanmin(values)
+            > 8 * tolerances.likelihood_noise(starts.dtype, n) + _LEAST_VARIATION
+        )
+        end = end._replace(flat=end.flat & ~varies)
     final = reduced if getattr(reduced, "is_accurate", False) else data
     return Estimate(end, *final.triangle(end.theta, False))
 

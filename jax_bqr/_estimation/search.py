@@ -25,6 +25,7 @@ _MOST_STEPS = 100
 _MOST_VALLEYS = 3
 # With this curvature on every axis the data is too plentiful for a second minimum.
 _DECISIVE_CURVATURE = 30.0
+_SLACK = 0.05
 
 
 class Minimum(NamedTuple):
@@ -32,6 +33,7 @@ class Minimum(NamedTuple):
     converged: Array
     iterations: Array
     flat: Array  # along some axis
+    slack: Array  # the direction of least curvature if there is hardly any, and else zero
     sensitivity: Any  # of the objective's pytree, to one standard error along each other axis
 
 
@@ -198,4 +200,5 @@ def minimize(
     flat = is_flat(model.curvatures, rows)
     errors = model.axes * jnp.where(flat | (model.curvatures < 0), 0, lax.rsqrt(model.curvatures))
     sensitivity = jax.tree.map(lambda slopes: slopes @ errors, model.extra_slopes)
-    return Minimum(theta, end.converged, search.iterations, flat.any(), sensitivity)
+    slack = model.axes[:, 0] / jnp.linalg.norm(model.axes[:, 0]) * (model.curvatures[0] < _SLACK)
+    return Minimum(theta, end.converged, search.iterations, flat.any(), slack, sensitivity)

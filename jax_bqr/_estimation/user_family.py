@@ -55,8 +55,8 @@ class UserFamily(Family):
         result: tuple[Any, Any] = self.structure.unflatten(self.program(*self.operands, theta))
         return result
 
-    def distance(self, theta: Array) -> Array:
-        return jnp.abs(theta - self.start).max()
+    def displacement(self, theta: Array) -> Array:
+        return theta - self.start
 
 
 def trace_family(
