@@ -2,15 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test lint notebooks benchmarks
+.PHONY: demo test test-all lint notebooks benchmarks
 
 # make demo B=matrix.mtx uses your own matrix.
 demo: $(VENV)/has-demo
 	$(RUN) -m examples.demo $(B)
 
 # One BLAS thread each, or the workers spin on each other's cores.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest -n auto --maxprocesses 8 --dist worksteal
+
 test: $(VENV)/has-test
-	OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest -n auto --maxprocesses 8 --dist worksteal $(ARGS)
+	$(PYTEST) -m 'not slow' $(ARGS)
+
+test-all: $(VENV)/has-test
+	$(PYTEST) $(ARGS)
 
 lint: $(VENV)/has-lint
 	$(RUN) -m ruff check .
@@ -28,6 +33,7 @@ benchmarks: $(VENV)/has-benchmarks
 	$(RUN) -m benchmarks.methods
 	$(RUN) -m benchmarks.least_squares
 	$(RUN) -m benchmarks.least_squares --float32
+	$(RUN) -m benchmarks.mixed
 	$(RUN) -m benchmarks.eigen
 
 $(RUN):

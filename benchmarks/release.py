@@ -20,7 +20,8 @@ from benchmarks import problems, regressions, small, timing
 def load(revision, folder):
     """That revision's package, under another name."""
     archive = subprocess.check_output(["git", "archive", revision, "jax_bqr"])
-    tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
     for path in (Path(folder) / "jax_bqr").rename(Path(folder) / "earlier").rglob("*.py"):
         path.write_text(path.read_text().replace("jax_bqr", "earlier"))
     sys.path.insert(0, folder)

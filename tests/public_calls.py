@@ -34,6 +34,11 @@ def estimated(X, y, w):
     return out.params, out.fit.coef
 
 
+def crossed(X, y, w):
+    terms = [bqr.RandomIntercept(w[count], groups=np.arange(len(y)) % count) for count in (3, 5)]
+    return bqr.VarianceComponents(terms, within=w).solve(y)
+
+
 def modes(X, y, w):
     return bqr.lobpcg(coupled(w**8), X[:, :2], w, constraints=y[:, None], tol=1e-12)[:2]
 
@@ -59,4 +64,9 @@ CALLS = {
     "fit_covariance": estimated,
     "lanczos": lambda X, y, w: bqr.lanczos(w**2, y, 3, w),
     "lobpcg": modes,
+    "eigsh": lambda X, y, w: bqr.eigsh(jnp.diag(y) + X @ X.T, 2, w, sigma=0.2),
+    "screen": lambda X, y, w: bqr.screen(X[:, :1], y, X[:, 1:], weights=w),
+    "Kinship": lambda X, y, w: bqr.gls(X[:, :1], y, covariance=bqr.Kinship(w[0], X @ X.T))[:2],
+    "ARMA": lambda X, y, w: bqr.ARMA([w[0] / 3], [0.3], groups=groups(y), variances=w).solve(y),
+    "VarianceComponents": crossed,
 }

@@ -1,5 +1,6 @@
 """Checks on four CPU devices. `test_sharding.py` runs them in a process of their own."""
 
+import functools
 import re
 
 import jax
@@ -103,6 +104,32 @@ def test_every_call_on_a_batch_inside_shard_map(rng, name):
     batched, mesh = jax.vmap(CALLS[name]), mesh_of(AxisType.Auto)
     mapped = jax.shard_map(batched, mesh=mesh, in_specs=P("x"), out_specs=P("x"))
     assert_close(jax.jit(mapped)(*data), jax.jit(batched)(*data), 1e-8)
+
+
+def test_a_shared_design_inside_shard_map(rng):
+    X, Y = normal(rng, (20, 3)), normal(rng, (8, 20))
+    fit = jax.vmap(jax.value_and_grad(lambda y: bqr.gls(X, y, covariance=bqr.AR1(0.6)).stderr[0]))
+    mapped = jax.shard_map(fit, mesh=mesh_of(AxisType.Auto), in_specs=P("x"), out_specs=P("x"))
+    assert_close(jax.jit(mapped)(Y), jax.jit(fit)(Y))
+
+
+@pytest.mark.parametrize("name", ["svd", "extend"])
+def test_more_functions_of_rows_inside_shard_map(rng, name):
+    def factor(X, weights, axis_name=None):
+        if name == "svd":
+            U, s, Vh = bqr.svd(X, weights, rank=2, axis_name=axis_name)
+            return U, s[:, None] * Vh
+        V = X[:, :1] * 0 + weights[:, None] ** -0.5 / N**0.5
+        Q, R, C = bqr.extend(V, X, weights, axis_name=axis_name)
+        return Q, R + C
+
+    def gradient(factor):
+        return jax.jit(jax.value_and_grad(lambda *args: scalar_loss(*factor(*args)), (0, 1)))
+
+    local, mesh = functools.partial(factor, axis_name="x"), mesh_of(AxisType.Auto)
+    mapped = jax.shard_map(local, mesh=mesh, in_specs=P("x"), out_specs=(P("x"), P()))
+    data = normal(rng, (N, K)), rng.uniform(1, 2, N)
+    assert_close(gradient(mapped)(*data), gradient(factor)(*data), 1e-9)
 
 
 def test_explicitly_sharded_series_on_one_design(rng):

@@ -115,4 +115,4 @@ def test_meeting_nothing_new_again_and_again(rng, dtype):
     for slot in [*range(M), 0, 1, 2]:
         V[:, slot] = 0
         V[:, slot] = bqr.extend(V, np.zeros((N, 1), dtype), weights).Q[:, 0]
-    assert_close(V.conj().T * weights @ V, np.eye(M), 20 * np.finfo(dtype).eps)
+    assert_close(V.conj().T * weights @ V, np.eye(M), 4 * M * np.finfo(dtype).eps)

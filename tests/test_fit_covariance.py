@@ -223,7 +223,7 @@ def test_slopes_in_any_unit_and_from_any_origin(rng, single_precision):
         assert_close(bqr.gls(X, y, covariance=out.covariance).stderr, out.fit.stderr, 2e-3)
         return out.fit.stderr, out.df, unit * out.effects[:, 1], unit**2 * out.params[1, 1]
 
-    for origin, unit in (2015, 1), (0, 525_600), (-300, 1e-6):
+    for origin, unit in (2015, 1), (0, 525_600.0), (-300, 1e-6):
         assert_close(fit(origin, unit), fit(0, 1), 3e-3)
 
 
@@ -246,7 +246,7 @@ def test_a_constant_response_has_no_tests(single_precision):
     out = bqr.fit_covariance(X, Y, bqr.AR1(0.0))
     assert np.isnan(out.pvalues).all() and np.isnan(out.fit.pvalues).all()
     assert not out.converged.any()
-    assert_close(out.fit.coef[:, 0], Y[:, 0], 1e-5)
+    assert_close(out.fit.coef[:, -1], Y[:, 0], 1e-5)
 
 
 @pytest.mark.parametrize(

@@ -117,6 +117,15 @@ def test_failures_stay_in_their_batch_member(rng):
     assert "failed" in jax.tree.map(lambda x: x[1], fits).summary()
 
 
+def test_clean_data_passes_debug_nans(rng):
+    X, y, groups = normal(rng, (N, K)), normal(rng, N), np.arange(N) % 5
+    with jax.debug_nans(True):
+        fit = bqr.gls(X, y, precision=lambda v: 2 * v + 0 * v[::-1])
+        assert_close(fit.pvalues, sm.OLS(y, X).fit().pvalues)
+        out = bqr.fit_covariance(X, y, bqr.RandomIntercept(0.0, groups=groups))
+        assert out.converged and np.isfinite(out.pvalues).all()
+
+
 def test_fewer_kept_rows_than_columns(rng):
     X, y, mask = normal(rng, (N, K)), normal(rng, N), np.arange(N) < np.array([[2], [0]])
     fits = bqr.gls(X, y, mask=mask)

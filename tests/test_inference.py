@@ -125,7 +125,9 @@ def test_what_is_aliased_has_no_test(x64):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"covariance": bqr.AR1(0.99)}, {"cov_type": "HC1"}], ids=["plain", "AR1", "HC1"]
+    "options",
+    [{}, {"covariance": bqr.AR1(np.float32(0.99))}, {"cov_type": "HC1"}],
+    ids=["plain", "AR1", "HC1"],
 )
 def test_exact_fits_have_no_tests(rng, options, single_precision):
     levels = np.geomspace(1e-3, 1e4, 100)[:, None]

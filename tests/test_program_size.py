@@ -17,7 +17,7 @@ def size(function, *shapes):
 def qr(n, k, method="auto"):
     def factor(X, diagonal):
         def stencil(v):
-            return diagonal * v - jnp.pad(v[1:], (0, 1)) - jnp.pad(v[:-1], (1, 0))
+            return diagonal * v - jnp.roll(v, 1) - jnp.roll(v, -1)
         return bqr.qr(X, stencil, method=method)
     return size(factor, (n, k), (n,))
 

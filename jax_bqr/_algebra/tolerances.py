@@ -31,8 +31,7 @@ SUM_ERROR = 8.0
 REFINEMENTS = 3
 # Conjugate gradient steps allowed in an eigenvector's derivative, per LOBPCG iteration allowed.
 ADJOINT_ITERATIONS = 4
-# The residual, over its distance from the wanted values, at which a Ritz pair shows that a run
-# from a random start has missed none of them.
+# The chance that a Lanczos run from a random start misses a pair at the very edge of those wanted.
 MISSED_PAIR = 1e-3
 # The least growth in a shifted solve that can show an eigenvalue to have a twin.
 TIED_GROWTH = 1e3

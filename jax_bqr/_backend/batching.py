@@ -174,7 +174,9 @@ def in_cache_sized_chunks(
             return mapped(*args)
         args, restore = _without_unit_axes(args)
         mapped = jax.jit(lambda *args: vmapped(function, batched)(*restore(args)))
-        return cpu.tuned(functools.partial(map_in_chunks, mapped, chunk, batched), mapped, *args)
+        on_cpu = functools.partial(map_in_chunks, mapped, chunk, batched)
+        results: State = cpu.tuned(on_cpu, mapped, *args)
+        return results
 
     return _with_batching_rule(function, _all_batched(batch), *args)
 

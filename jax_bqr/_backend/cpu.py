@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_bqr._backend import loops, route, sharding
+from jax_bqr._backend.precision import traced_once
 
 Result = TypeVar("Result")
 
@@ -24,10 +25,11 @@ def tuned(on_cpu: Callable[..., Result], plain: Callable[..., Result], *args: An
     return result
 
 
-@functools.partial(jax.jit, inline=True)
+@traced_once()
 def computed_once(tree: Result) -> Result:
     """Keeps XLA from fusing what makes `tree` into each of its uses."""
-    return tuned(lax.optimization_barrier, lambda tree: tree, tree)
+    same: Result = tuned(lax.optimization_barrier, lambda tree: tree, tree)
+    return same
 
 
 def without_concatenation(equation: Any) -> Any:

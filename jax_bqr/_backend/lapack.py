@@ -6,7 +6,6 @@ a few dozen columns wakes OpenBLAS's own threads, which then spin for about 0.1 
 every product that follows. Nothing here is differentiable.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -19,7 +18,7 @@ from jax.custom_batching import custom_vmap
 
 from jax_bqr._backend import cpu, loops, masks, route, sharding
 from jax_bqr._backend.batching import map_in_chunks
-from jax_bqr._backend.precision import full_precision
+from jax_bqr._backend.precision import full_precision, traced_once
 
 Result = TypeVar("Result")
 Routine = Callable[[Array], Result]
@@ -81,7 +80,7 @@ def _on_stacks(
         result = on_stack(A)
         return result, jax.tree.map(lambda _: True, result)
 
-    @functools.partial(jax.jit, static_argnums=1, inline=True)  # traced once for each shape
+    @traced_once(1)
     def call(A: Array, quiet: bool = True) -> Result:
         return on_stack(A) if quiet or unthreaded is None else loud(A)
 
@@ -128,7 +127,7 @@ def _inverse(R: Array) -> Array:
 
 
 def _identity_like(R: Array) -> Array:
-    return jnp.zeros_like(R) + masks.diagonal(*R.shape)
+    return jnp.add(jnp.zeros_like(R), masks.diagonal(*R.shape))
 
 
 def _inverse_by_columns(R: Array) -> Array:

@@ -1,14 +1,13 @@
 """Powers of two, by which scaling is exact."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jax_bqr._backend.precision import traced_once
 
-@functools.partial(jax.jit, inline=True)
+
+@traced_once()
 def power_of_two(x: Array) -> Array:
     """The power of two just above `x` ≥ 0, and one for zero."""
     info = jnp.finfo(x.dtype)

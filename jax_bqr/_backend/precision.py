@@ -30,3 +30,8 @@ def full_precision(function: Callable[Params, Result]) -> Callable[Params, Resul
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def traced_once(*static: int) -> Callable[[Callable[Params, Result]], Callable[Params, Result]]:
+    """For each shape. The trace is then inlined, so the program is as it would be without."""
+    return lambda function: jax.jit(function, static_argnums=static, inline=True)

@@ -4,19 +4,18 @@ Past 32 terms along an axis, XLA's CPU compiler makes three kernels of a reducti
 operand. It leaves a reduction of two operands whole, so these reduce two halves side by side.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jax_bqr._backend import cpu, route, sharding
+from jax_bqr._backend.precision import traced_once
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3), inline=True)  # traced once for each shape
+@traced_once(1, 2, 3)
 def _reduce(
     x: Array, initial: Any, combine: Callable[[Any, Any], Array], axis: int | None
 ) -> Array:

@@ -76,7 +76,7 @@ class ARMA(Covariance):
             first = first | (labels != jnp.roll(labels, 1))
         kept = jnp.asarray(keep)[order]
 
-        def advance(state: Array) -> Array:
+        def advance(state: Any) -> Any:
             return ar[:, None] * state[0] + jnp.pad(state[1:], ((0, 1), (0, 0)))
 
         start, is_stationary = _stationary(

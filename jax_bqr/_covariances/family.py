@@ -48,6 +48,11 @@ class Family(abc.ABC):
     def estimate(self, theta: Array) -> tuple[Any, Any]:
         """The parameters and their covariance, as the user knows them."""
 
+    @property
+    def rivals_at_zero(self) -> bool:
+        """Whether a further start helps only where a search has ended on a variance of zero."""
+        return False
+
     def reduce(self, columns: Columns) -> Reduced | None:
         return None
 

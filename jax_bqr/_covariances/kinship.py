@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +48,7 @@ class Kinship(Covariance):
         within: The residual variance; a scalar or shape (n,).
     """
 
-    _fields: tuple[str, ...] = ("between", "K", "within")  # type: ignore[misc]
+    _fields: ClassVar[tuple[str, ...]] = ("between", "K", "within")
 
     def __init__(self, between: ArrayLike, K: Data, *, within: Data = 1.0):
         self._note_indexes(K=K, within=within)

@@ -58,7 +58,9 @@ def starts_of(standards: Sequence[Standard]) -> Array:
     on_it = np.concatenate([np.equal(*np.tril_indices(len(s.T))) for s in standards])
     given = sharding.concatenate([s.start for s in standards])
     others = _OTHER_STARTS[:1] if on_it.all() else _OTHER_STARTS
-    return sharding.stack([given, *(np.where(on_it, *pair).astype(given.dtype) for pair in others)])
+    return sharding.stack(
+        [given, *(jnp.where(on_it, *pair).astype(given.dtype) for pair in others)]
+    )
 
 
 def roots_at(theta: Array, widths: Sequence[int]) -> list[Array]:
@@ -105,7 +107,11 @@ class GroupSums:
         along = first.Q.sums(C)
         C -= first.Q.times(along)
         rest = Rest.of(first, later) if later else None
-        parts = along, sweep(C, C.shape[1], rescale=False).triangle.R, rest and rest.sums(C)
+        parts = (
+            along,
+            sweep(C, C.shape[1], rescale=False).triangle.R,
+            None if rest is None else rest.sums(C),
+        )
         return cls(first, rest, *parts, within.logdet, columns.dependent, widths, order)
 
     def triangle(self, theta: Array, is_shared: bool) -> tuple[Triangle, Array]:

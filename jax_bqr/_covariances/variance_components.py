@@ -65,7 +65,7 @@ class VarianceComponents(Covariance):
         return list(map(_as_random_effects, self._listed))
 
     def _like_terms(self, values: Iterable[Any]) -> Any:
-        return jax.tree.structure(self.terms, is_leaf=_is_term).unflatten(values)
+        return jax.tree.unflatten(jax.tree.structure(self.terms, is_leaf=_is_term), values)
 
     def _row_count(self) -> int:
         return len(self._listed[0].groups)
@@ -194,6 +194,10 @@ class _Components(Family):
     working: VarianceComponents  # whose terms are a list of `RandomEffects` on the columns ZT
     T: list[Array]
     starts: Array
+
+    @property
+    def rivals_at_zero(self) -> bool:
+        return all(len(T) == 1 for T in self.T)
 
     def _roots(self, theta: Array) -> list[Array]:
         return roots_at(theta, [len(T) for T in self.T])

@@ -69,29 +69,29 @@ def eigenpair_tangents(
         # X follows the constraints as they move, and the forces that hold them turn.
         dX = -Y @ inner(dBY, X)
         forcing += A(Y) @ -inner(dBY, X) + BY @ inner(dBY, X) * values - dBY @ inner(Y, AX)
-    reciprocals = jnp.where(clustered, 0, 1 / jnp.where(clustered, 1, gaps))
-    turn = inner(X, forcing) * reciprocals
-    turn += (split @ turn - turn @ split) * reciprocals
-    dX += X @ jnp.where(clustered, -hermitian_part(inner(X, dBX)) / 2, turn)
-    if X.shape[1] < X.shape[0]:
-        known = _Known(X, BX)
-        if Y is not None and BY is not None:
-            known = _Known(sharding.concatenate([X, Y], 1), sharding.concatenate([BX, BY], 1))
-        dX -= _solve_on_complement(pencil, pairs, known, split, forcing, max_iter, shift)
+    dX -= X @ jnp.where(clustered, hermitian_part(inner(X, dBX)) / 2, 0)
+    known = _Known(X, BX, clustered)
+    if Y is not None and BY is not None:
+        U, BU = sharding.concatenate([X, Y], 1), sharding.concatenate([BX, BY], 1)
+        known = _Known(U, BU, jnp.pad(clustered, ((0, Y.shape[1]), (0, 0)), constant_values=True))
+    dX -= _solve_on_complement(pencil, pairs, known, split, forcing, max_iter, shift)
     if jnp.iscomplexobj(dX):
         dX -= 1j * X * (anchors(dX).imag / nonzero(anchors(X).real))
     return unchanged(pairs)._replace(values=column_inner(X, forcing), X=dX)  # type: ignore[no-any-return]
 
 
 class _Known(NamedTuple):
+    """Vectors to project out: for column j, those where `which[:, j]`."""
+
     U: Array
     BU: Array
+    which: Array | bool = True
 
     def project(self, Y: Array) -> Array:
-        return Y - self.U @ inner(self.BU, Y)
+        return Y - self.U @ (self.which * inner(self.BU, Y))
 
     def project_dual(self, F: Array) -> Array:
-        return F - self.BU @ inner(self.U, F)
+        return F - self.BU @ (self.which * inner(self.U, F))
 
 
 def _solve_on_complement(
@@ -103,25 +103,35 @@ def _solve_on_complement(
     max_iter: int,
     shift: Array | None,
 ) -> Array:
-    """Solve (A − λⱼB)yⱼ = fⱼ on the B-orthogonal complement of the known vectors."""
-    (U, BU), scale = known, nonzero(lax.stop_gradient(jnp.abs(pairs.values).max()))
+    """Solve (A − λⱼB)yⱼ = fⱼ on the B-orthogonal complement of pair j's cluster.
+
+    The other pairs only speed up the solver, so a higher derivative does not depend on theirs.
+    """
+    (U, BU, _), own = known, jnp.asarray(known.which)
+    scale = nonzero(lax.stop_gradient(jnp.abs(pairs.values).max()))
     steps = tolerances.ADJOINT_ITERATIONS * max(max_iter, 100)
 
-    # The term on span(U) makes the system invertible, as higher derivatives need.
+    # The term on the cluster makes the system invertible, as higher derivatives need.
     @full_precision
     def multiply(Y: Array) -> Array:
         rest = known.project(Y)
         B_rest = pencil.B(rest)
         image = pencil.A(rest) - B_rest * pairs.values - B_rest @ split
-        return known.project_dual(image) + scale * BU @ inner(BU, Y)
+        return known.project_dual(image) + scale * BU @ (own * inner(BU, Y))
 
     @full_precision
     def solve(F: Array) -> Array:
-        if shift is None:
-            Y = _solve_extreme(pencil, pairs, known, known.project_dual(F), steps)
-        else:
-            Y = _solve_interior(pencil, pairs, known, known.project_dual(F), steps, shift)
-        return Y + U @ inner(U, F) / scale
+        every, along = _Known(U, BU), inner(U, F)
+        gaps = jnp.pad(pairs.values, (0, len(own) - len(pairs.values)))[:, None] - pairs.values
+        Y, rest = U @ (along / jnp.where(own, scale, gaps)), F - BU @ along
+        if shift is not None:
+            return Y + _solve_interior(pencil, pairs, every, rest, steps, shift)
+        is_whole = len(pairs.values) == len(U)
+        return (
+            Y
+            if is_whole
+            else Y + _solve_extreme(pencil, pairs, every, every.project_dual(rest), steps)
+        )
 
     return known.project(_hermitian_solve(multiply, solve, known.project_dual(forcing)))
 

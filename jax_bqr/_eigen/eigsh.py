@@ -5,7 +5,6 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -50,7 +49,7 @@ class EigshResult(WithExtra, _Fields):  # type: ignore[misc]
         eigenvectors: Shape (n, k), B-orthonormal.
         converged: Whether every pair has, and a search from a new start found no other.
         residual_norms: Shape (k,): ‖Ax − λBx‖₂, also of the pairs that are NaN.
-        iterations: The number made. Each applies the operator about eight times.
+        iterations: The number made. Each applies the operator up to six times.
     """
 
     _extra = "_report"
@@ -105,7 +104,7 @@ def eigsh(
             both functions, it gives n and the type, and may be zero.
         tol: The residual of the operator that is iterated, relative to its eigenvalue. By
             default machine epsilon to the power 2/3.
-        max_iter: The most iterations to make. By default 1000, or n/4 if that is more.
+        max_iter: The most iterations to make. By default 2000, or n/2 if that is more.
 
     Returns:
         An `EigshResult`, which unpacks to `values, V`.
@@ -123,7 +122,7 @@ def eigsh(
     if k > n:
         raise ValueError(f"k must be at most n = {n}; got {k}.")
     if start is not None and start.shape[-2:-1] != (n,):
-        raise ValueError(f"v0 must have shape ({n},) or (..., {n}, j); got {np.shape(v0)}.")
+        raise ValueError(f"v0 must have shape ({n},) or (..., {n}, j); got {start.shape}.")
     given = int if start is None else start.dtype  # an integer type defers to the operators'
     operators, dtype = as_operators(forms, n, given, [k], batched=True, data=start)
     real = jnp.finfo(dtype).dtype
@@ -141,7 +140,7 @@ def eigsh(
     shift = None if sigma is None else as_scalar(sigma, "sigma").astype(real)
     tolerance = as_tolerance(tol, "tol")
     tolerance = jnp.asarray(tolerances.ritz_pair(dtype) if tolerance is None else tolerance, real)
-    most = max(1000, n // 4) if max_iter is None else as_count(max_iter, "max_iter")
+    most = max(2000, n // 2) if max_iter is None else as_count(max_iter, "max_iter")
     start = jnp.zeros((n, 1), dtype) if start is None else start.astype(dtype)
     return _batched_eigsh(
         _Options(k, which, most, solve is not None), operators, start, shift, tolerance
@@ -158,8 +157,8 @@ def _batched_eigsh(
         start, A, B, inverse = sharding.gathered(given)
         start = sharding.vary_with(lax.stop_gradient(start), A, B, inverse, shift, tol)
         if not options.own_solve and not (shift is None and isinstance(B, Identity)):
-            parts = (B, Identity(), 0 * tol) if shift is None else (A, B, shift)
-            inverse = shifted_inverse(*lax.stop_gradient(parts), start[:, 0])
+            parts: Any = (B, Identity(), 0 * tol) if shift is None else (A, B, shift)
+            inverse = shifted_inverse(*lax.stop_gradient((*parts, start[:, 0])))
         pencil = Pencil(A, B, lax.stop_gradient(inverse), None)
         pairs, sound, report = _solve(options, False, pencil, start, shift, tol)
         return EigshResult(*nan_unless(sound, (pairs.values, pairs.X)))._with_extra(report)

@@ -20,7 +20,7 @@ from jax_bqr._backend.powers import power_of_two
 from jax_bqr._gram.schmidt import orthogonalize
 from jax_bqr._operators.operator import Operator, Stored
 
-_STEPS_PER_ITERATION = 8
+_STEPS_PER_ITERATION = 6
 
 
 class Problem(NamedTuple):
@@ -43,6 +43,7 @@ class _Basis(NamedTuple):
     B_next: Array  # B times vector number `size`
     has_next: Any
     seeds: Any
+    seed_norm: Any  # of the first active vector, while all the others descend from it, or zero
     exhausted: Any  # there is no further direction
     valid: Any
 
@@ -93,7 +94,7 @@ def lanczos_with_restarts(problem: Problem, start: Array, max_iter: int) -> Foun
         return _rayleigh_ritz(last._replace(basis=basis), problem, n)
 
     V, H, flags = rows.store(blank), jnp.zeros((m + 1, m), start.dtype), np.zeros(m, bool)
-    basis = _Basis(V, H, zero, zero, V[..., 0, :], no, zero, no, np.True_)
+    basis = _Basis(V, H, zero, zero, V[..., 0, :], no, zero, np.zeros((), real), no, np.True_)
     ritz = _Ritz(np.zeros(m, real), H[:m], flags, flags)
     end = loops.repeat_while(
         lambda s: ~s.finished & s.basis.valid & (s.iterations < max_iter),
@@ -156,10 +157,11 @@ def _step(last: _Basis, problem: Problem, B: Stored, start: Array) -> _Basis:
     # A given start may be one that B does not see.
     exhausted = is_seed & ~found & (last.seeds > 0)
     V, seeds = indexing.with_vector(V, target, x), last.seeds + is_seed
-    return _Basis(V, H, target, last.locked, Bx, found, seeds, exhausted, valid)
+    seed_norm = jnp.where(is_seed, (j == last.locked) * unit * norm, last.seed_norm)
+    return _Basis(V, H, target, last.locked, Bx, found, seeds, seed_norm, exhausted, valid)
 
 
-def _ranks(scores: Array) -> Array:
+def _ranks(scores: Array) -> Any:
     """Zero for the highest. Of equal scores, the earlier comes first."""
     earlier = ~masks.upper(len(scores), len(scores))
     ahead = (scores > scores[:, None]) | ((scores == scores[:, None]) & earlier)
@@ -172,6 +174,27 @@ def _ends(values: Array, which: str, k: int) -> list[tuple[Array, int]]:
         return [(values, k - k // 2), *[(-values, k // 2)][: k - 1]]
     scores = jnp.abs(values) if which[1] == "M" else values
     return [(scores if which[0] == "L" else -scores, k)]
+
+
+def _rules_out_more(problem: Problem, values: Array, wanted: Array, weights: Array) -> Array:
+    """Whether a random seed would have had to be nearly orthogonal to any further wanted vector.
+
+    Its component along one of value τ, beyond the Ritz values θ, is at most |Σ weights/(τ − θ)|.
+    """
+    if problem.which == "LM":
+        edges = jnp.where(wanted, jnp.abs(values), jnp.inf).min() * np.array([1, -1], values.dtype)
+    else:  # the wanted values next to those of this run
+        middle = jnp.where(weights != 0, values, -jnp.inf).max()
+        sides = np.array(
+            {"LA": [1], "SA": [-1], "BE": [1, -1][: problem.k]}[problem.which], values.dtype
+        )[:, None]
+        beyond = wanted & (sides * (values - middle) > 0)
+        edges = sides[:, 0] * jnp.where(beyond, sides * values, jnp.inf).min(axis=1)
+    components = jnp.abs(
+        jnp.where(weights != 0, weights / (edges[:, None] - values), 0).sum(axis=1)
+    )
+    typical = jnp.abs(edges) if problem.is_inverse else 1
+    return ((components <= tolerances.MISSED_PAIR * typical) & jnp.isfinite(edges)).all()
 
 
 def _rayleigh_ritz(last: _State, problem: Problem, n: int) -> _State:
@@ -195,7 +218,8 @@ def _rayleigh_ritz(last: _State, problem: Problem, n: int) -> _State:
     swamped = active & (sizes * reach < top) & problem.is_inverse
     converged = used & (residuals <= allowed) & ~swamped
 
-    merit, settled = np.int32(m), np.True_
+    merit: Any = np.int32(m)
+    settled: Any = np.True_
     for scores, count in _ends(values, problem.which, problem.k):
         # A locked pair yields only to one that is clearly ahead of it.
         scores = jnp.where(used, scores + 4 * locked * (allowed + 4 * eps * sizes), -jnp.inf)
@@ -208,6 +232,9 @@ def _rayleigh_ritz(last: _State, problem: Problem, n: int) -> _State:
         margins = jnp.where(is_next, tolerances.MISSED_PAIR, 1) * lead
         settled &= (~active | (residuals <= jnp.maximum(margins, allowed))).all()
     wanted = used & (merit < 0)
+    if problem.which != "SM":
+        weights = basis.seed_norm * indexing.get(vectors, basis.locked).conj() * couplings
+        settled |= (basis.seed_norm > 0) & _rules_out_more(problem, values, wanted, weights)
 
     exhausted = basis.exhausted | (basis.size == n)
     all_found = ~(wanted & ~converged).any() & (exhausted | (wanted.sum() == problem.k))
@@ -244,6 +271,7 @@ def _rayleigh_ritz(last: _State, problem: Problem, n: int) -> _State:
             size=count,
             locked=jnp.where(locks, count, basis.locked),
             has_next=carries,
+            seed_norm=jnp.zeros_like(basis.seed_norm),
             exhausted=np.False_,
         )
         return new, moved

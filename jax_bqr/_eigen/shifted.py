@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import diagonal, nonzero, on_diagonal
-from jax_bqr._backend import lapack, sharding
+from jax_bqr._backend import lapack, loops, sharding
 from jax_bqr._eigen import superlu
 from jax_bqr._eigen.superlu import Afterwards, Shifted
 from jax_bqr._operators.operator import Dense, Diagonal, Operator, scale_rows
@@ -111,11 +111,14 @@ class _SparseInverse(Operator):
 
     def _multiply(self, V: Array) -> Array:
         solve = functools.partial(superlu.solve, self.afterwards)
-        kind = jax.ShapeDtypeStruct(V.shape[::-1], V.dtype)
-        solution: Any = jax.pure_callback(
-            solve, kind, self.number, self.matrix, V.T, vmap_method="sequential"
-        )
-        return sharding.vary_with(solution.T, V)
+        kinds = jax.ShapeDtypeStruct(V.shape[::-1], V.dtype), jax.ShapeDtypeStruct((), bool)
+
+        def on_host(*args: Any) -> Any:
+            results = jax.pure_callback(solve, kinds, self.number, *args, vmap_method="sequential")
+            return [sharding.vary_with(result, V) for result in results]
+
+        solution, is_gone = on_host(V.T)
+        return loops.update_if(is_gone, lambda _: on_host(V.T, self.matrix)[0], solution).T  # type: ignore[no-any-return]
 
     def last_use(self, for_now: bool = False) -> Operator:
         return dataclasses.replace(self, afterwards=Afterwards.PARK if for_now else Afterwards.FREE)

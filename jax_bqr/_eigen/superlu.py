@@ -1,8 +1,8 @@
 """Sparse factorizations on the host, which a compiled program knows by number.
 
 A program asks for its factor to be freed with its last solve. XLA drops a solve whose result goes
-unused, so an idle factor also expires. Each solve brings the matrix along, and factors it again
-if need be, so that neither can change a result.
+unused, so an idle factor also expires. A solve that finds none asks for the matrix and factors it
+again, so that neither can change a result.
 """
 
 import dataclasses
@@ -69,10 +69,14 @@ def factor(matrix: Shifted) -> Any:
     return np.int32(key)
 
 
-def solve(afterwards: Afterwards, number: Any, matrix: Shifted, vectors: Any) -> Any:
-    """For vectors of shape (n,), or (m, n). Those that are zero cost nothing."""
+def solve(afterwards: Afterwards, number: Any, vectors: Any, matrix: Shifted | None = None) -> Any:
+    """For vectors (n,) or (m, n), of which zero ones cost nothing. And whether it was gone."""
     key, vectors = int(number), np.asarray(vectors)
-    held, block = _held.get(key) or _factored(matrix), np.atleast_2d(vectors)
+    held, block = _held.get(key), np.atleast_2d(vectors)
+    if held is None:
+        if matrix is None:
+            return vectors, np.True_
+        held = _factored(matrix)
     result, wanted = np.zeros_like(block), block.any(axis=1)
     if held.factor is None:
         result[:] = np.nan
@@ -85,7 +89,7 @@ def solve(afterwards: Afterwards, number: Any, matrix: Shifted, vectors: Any) ->
         with np.errstate(all="ignore"):
             result[wanted] = solution.T * held.scales
     _hold(key, held, afterwards)
-    return result.reshape(vectors.shape)
+    return result.reshape(vectors.shape), np.False_
 
 
 def _factored(matrix: Shifted) -> _Held:
@@ -117,6 +121,7 @@ def _factored(matrix: Shifted) -> _Held:
                 nudged.tocsc(),
                 permc_spec="MMD_AT_PLUS_A",
                 diag_pivot_thresh=_PIVOT_THRESHOLD,
+                relax=1,
                 options={"SymmetricMode": True},
             )
             break

@@ -67,7 +67,12 @@ def maximize(restricted: bool, data: Whitened, counts: Counts) -> Estimate:
         values = lax.map(lambda theta: _objective(restricted, True, theta, problem)[0], starts)
         starts, count = search.valleys(starts, values, n)
     end = search.minimize(
-        functools.partial(_objective, restricted, False), n, starts, count, problem
+        functools.partial(_objective, restricted, False),
+        n,
+        starts,
+        count,
+        problem,
+        family.rivals_at_zero,
     )
     if family.is_grid:  # it may be flat at its maximum alone
         varies = (

@@ -26,6 +26,7 @@ _MOST_VALLEYS = 3
 # With this curvature on every axis the data is too plentiful for a second minimum.
 _DECISIVE_CURVATURE = 30.0
 _SLACK = 0.05
+_NEAR_ZERO = 0.1
 
 
 class Minimum(NamedTuple):
@@ -148,17 +149,24 @@ def _newton_step(objective: Objective, rows: int, last: _Run, problem: Any) -> _
     is_level = (slopes <= flat) & is_flat(model.curvatures, rows)
     settled = is_level | (model.best_step(1)[1] <= tolerances.likelihood_gain(real) / 2)
     # Beside a curved ridge, a slope across it passes for a curvature along it.
-    is_clear = slopes.max() <= jnp.maximum(flat, jnp.abs(model.curvatures).min() / 4)
+    least = jnp.abs(model.curvatures).min()
+    is_clear = slopes.max() <= jnp.maximum(flat, least * tolerances.eps(real) ** 0.25)
     step, gains = (jnp.where(is_level, 0, part) for part in model.best_step(radius))
     converged = settled.all() & (is_clear | ~accepted) & jnp.isfinite(model.value)
     return _Run(model, step, gains.sum(), radius, converged, last.steps + 1)
 
 
 def minimize(
-    objective: Objective, rows: int, starts: Array, count: Array | None, problem: Any
+    objective: Objective,
+    rows: int,
+    starts: Array,
+    count: Array | None,
+    problem: Any,
+    rivals_at_zero: bool,
 ) -> Minimum:
     """From the first `count` starts, or else from each until the data is decisive.
 
+    With `rivals_at_zero`, only a minimum where some θ is zero needs a further start.
     `rows` counts the terms of the objective. NaN if that is not finite at the first start.
     """
     real, p = starts.dtype, starts.shape[1]
@@ -184,7 +192,9 @@ def minimize(
         better = (last.start == 0) | (run.model.value < last.best.model.value + margin)
         best, start = select(ended & better, run, last.best), last.start + ended
         if count is None:
-            decisive = best.converged & (best.model.curvatures.min() >= _DECISIVE_CURVATURE)
+            decisive = best.model.curvatures.min() >= _DECISIVE_CURVATURE
+            decisive |= rivals_at_zero & (jnp.abs(best.model.theta).min() > _NEAR_ZERO)
+            decisive &= best.converged
             count = jnp.where(decisive | ~jnp.isfinite(best.model.value), 0, len(starts))
         run = select(ended, fresh(indexing.pick(starts, jnp.minimum(start, len(starts) - 1))), run)
         return _Search(run, best, start, iterations, ended & (start >= count))

@@ -25,7 +25,7 @@ class Remainder(NamedTuple):
 
 
 def orthogonalize(
-    x: Array, block: Array, used: Array, B: Operator, sure_passes: int = 2
+    x: Array, block: Array, used: Any, B: Operator, sure_passes: int = 2
 ) -> Remainder:
     """Project x off the `used` vectors of a B-orthonormal block. `sure_passes` need no test."""
     rows, smallest = B.rows, tolerances.smallest_square(x.dtype, x.size)

@@ -72,7 +72,7 @@ def eliminate(
         x=-combinations[k:].T * (units[k:] / units[:k, None]),
         residual_norms=units[k:] * jnp.sqrt(squares(columns[k:], axis=1)),
         Z=Z / units[:k, None],
-        null=null * (units[:k] / units[:k, None]),
+        null=jnp.where(null == 0, 0, null * (units[:k] / units[:k, None])),
         dependent=dependent,
         log_volume=jnp.where(dependent, 0, jnp.log(norms * units[:k])).sum(),
     )

@@ -40,7 +40,7 @@ def basic_values(b: Array, design: Design) -> BasicSolution:
     # Inside shard_map, every route must give its results the same type.
     design = design._replace(A=sharding.vary_with(design.A, design, b))
     A, B, b = design.A, design.B, sharding.vary_with(b, design)
-    problem = route.Problem(*A.shape, b.shape[1], B.is_diagonal and B.rows.are_local(A))
+    problem = route.Problem(len(A), A.shape[1], b.shape[1], B.is_diagonal and B.rows.are_local(A))
 
     def solver(batch: Batch) -> Callable[..., BasicSolution]:
         return functools.partial(_solve, route.choose(problem, batch))

@@ -34,7 +34,8 @@ def probed(
     Q, rows = attempt.Q, B.rows
     k = Q.shape[1]
     c = probe_weights(k, Q.dtype) * (1 if live is None else live)
-    q, allowed = Q @ c, tolerances.shortcut(Q.dtype, k) * B.coarseness(Q.dtype)
+    q = Q @ c
+    allowed: Any = tolerances.shortcut(Q.dtype, k) * B.coarseness(Q.dtype)
     Bq = B(q)
     loss = squares(rows.vector_inner(Q, Bq) - c)
     if V is not None:

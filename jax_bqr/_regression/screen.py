@@ -31,7 +31,7 @@ from jax_bqr._operators.program import compiled
 from jax_bqr._regression.distributions import f_tail
 from jax_bqr._regression.model import Model, as_model
 from jax_bqr._regression.regression import Observations, rounding_errors
-from jax_bqr._regression.sandwich import Estimator, Sandwich, sandwich
+from jax_bqr._regression.sandwich import Estimator, sandwich
 
 # Beyond this share of the residual, what a candidate leaves is summed and not subtracted.
 _MOST_EXPLAINED = 0.9
@@ -73,16 +73,11 @@ def screen(X: Data, y: Data, candidates: Data, **options: Any) -> ScreenResult:
             time. NaN in a kept row spoils that candidate alone.
         **options: Those of `gls`.
     """
-    rows = {name: options.get(name) for name in ("covariance", "precision", "weights", "mask")}
-    check_aligned(
-        candidates=candidates,
-        X=X,
-        **{
-            k: v
-            for k, v in {"y": y, **rows}.items()
-            if getattr(v, "ndim", 1) == 1 or k in ("covariance", "precision")
-        },
-    )
+    # `as_model` compares the other arguments with each other.
+    per_row = {name: options.get(name) for name in ("weights", "mask", "clusters")} | {"y": y}
+    labelled: dict[str, Any] = {k: v for k, v in per_row.items() if getattr(v, "ndim", 0) == 1}
+    labelled |= {name: options.get(name) for name in ("covariance", "precision")}
+    check_aligned(candidates=candidates, X=X, **labelled)
     columns = as_matrices(candidates, "candidates")
     model = as_model(X, y, **options, least_dtype=columns.dtype)
     n = model.data.X.shape[-2]
@@ -156,7 +151,8 @@ def _screen(
         )
         fields = [jnp.append(part[:-1], part[-1, -m % width :]) for part in parts]
         df = df[0]
-    return ScreenResult(*nan_unless(noise.valid, tuple(fields)), df)
+    coef, stderr, tvalues = nan_unless(noise.valid, fields)
+    return ScreenResult(coef, stderr, tvalues, df)
 
 
 def _test(
@@ -207,11 +203,12 @@ def _test(
         def robust(column: Array, coef: Array, square: Array, deviation: Array) -> Any:
             relative = (null.residuals - coef * column) / deviation, null.errors / deviation
             basis = column[:, None] * lax.rsqrt(square)
-            return sandwich(estimator, basis, *relative, noise, clusters, null.rank + 1, leverage)
+            rank = null.rank + 1
+            return tuple(sandwich(estimator, basis, *relative, noise, clusters, rank, leverage))
 
         projected = candidates - null.basis @ (along + again)
         arguments = projected, coef, squares, jnp.sqrt(nonzero(variance))
-        core, df, floors = jax.vmap(robust, (1, 0, 0, 0), Sandwich(0, None, 0))(*arguments)
+        core, df, floors = jax.vmap(robust, (1, 0, 0, 0), (0, None, 0))(*arguments)
         variance, resolved = (
             variance * core[:, 0, 0],
             resolved & (core[:, 0, 0] > floors[:, 0] ** 2),

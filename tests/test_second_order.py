@@ -1,0 +1,46 @@
+"""Every pairing of forward and reverse mode, on every public function."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from helpers import assert_close, normal, scalar_loss, whitened_qr
+from public_calls import CALLS
+
+import jax_bqr as bqr
+
+PAIRINGS = list(itertools.product([jax.jacfwd, jax.grad], repeat=2))
+_rng = np.random.default_rng(6)
+DATA = normal(_rng, (20, 3)), normal(_rng, 20), _rng.uniform(1, 2, 20)
+CHANGES = [normal(_rng, part.shape) / 10 for part in DATA]
+# These have no derivative, or one that is a convention.
+NOT_SMOOTH = {"diagnose", "initial_basis"}
+
+
+@pytest.mark.parametrize("part", [0, 1], ids=["Q", "R"])
+def test_qr_with_one_factor_unused(part):
+    def loss(factor):
+        return lambda t: scalar_loss(factor(DATA[0] + t * CHANGES[0], DATA[2])[part])
+
+    expected = jax.jit(jax.hessian(loss(lambda X, w: whitened_qr(X, np.diag(w)))))(0.0)
+    for outer, inner in PAIRINGS:
+        assert_close(jax.jit(outer(inner(loss(bqr.qr))))(0.0), expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CALLS)
+def test_each_output_alone_in_every_pairing(name):
+    @jax.jit
+    def outputs(t):
+        moved = (part + t * change for part, change in zip(DATA, CHANGES, strict=True))
+        return jax.tree.leaves(CALLS[name](*moved))
+
+    # What goes unused is settled while tracing.
+    count = len(jax.eval_shape(outputs, 0.0))
+    for used, (outer, inner) in itertools.product({0, count - 1}, PAIRINGS):
+        second = outer(inner(lambda t, used=used: scalar_loss(outputs(t)[used])))
+        assert jax.eval_shape(second, 0.0).shape == ()
+    if name not in NOT_SMOOTH:
+        run = jax.jit(jax.value_and_grad(jax.grad(lambda t: scalar_loss(*outputs(t)))))
+        assert_close(run(0.0)[1], (run(1e-5)[0] - run(-1e-5)[0]) / 2e-5, 1e-4)
