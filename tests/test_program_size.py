@@ -14,10 +14,12 @@ def size(function, *shapes):
     scratch = program.memory_analysis().temp_size_in_bytes / (4 * arguments[0].size)
     return program.as_text().count("fusion("), scratch
 
-def qr(n, k, method="auto"):
+def qr(n, k, method="auto", periodic=True):
     def factor(X, diagonal):
         def stencil(v):
-            return diagonal * v - jnp.roll(v, 1) - jnp.roll(v, -1)
+            if periodic:
+                return diagonal * v - jnp.roll(v, 1) - jnp.roll(v, -1)
+            return diagonal * v - jnp.pad(v[1:], (0, 1)) - jnp.pad(v[:-1], (1, 0))
         return bqr.qr(X, stencil, method=method)
     return size(factor, (n, k), (n,))
 
@@ -28,7 +30,7 @@ def modes(n, k):
 
 print(json.dumps({
     "small": qr(440, 9),
-    "large": qr(90000, 40),
+    "large": qr(90000, 40, periodic=jax.__version_info__ < (0, 11)),
     "left": qr(440, 9, "left"),
     "right": qr(440, 9, "right"),
     "lobpcg": modes(14000, 10),

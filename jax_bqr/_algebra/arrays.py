@@ -69,7 +69,7 @@ def upper_triangle(A: Array, offset: int = 0) -> Array:
 
 
 def identity_like(A: Array) -> Array:
-    return jnp.add(jnp.zeros_like(A), on_diagonal(A))
+    return jnp.add(jnp.zeros_like(A), on_diagonal(A).astype(A.dtype))
 
 
 def with_real_diagonal(R: Array) -> Array:

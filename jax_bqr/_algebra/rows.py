@@ -43,9 +43,12 @@ class Rows:
         return self.total(sums.inner(X, Y, careful))
 
     def vector_inner(self, X: Array, y: Array) -> Array:
-        """Xᴴy, in one product where X is so wide that the contract allows its errors."""
-        is_short = route.scan_tile(*X.shape) is None
-        return self.quick_inner(X, y) if is_short else self.inner(X, y)
+        """Xᴴy, as accurately as a scan takes it. Not differentiable."""
+        tiled = self.tiled_for(X)
+        if tiled.tiling is None or tiled.tiling.padding:
+            return self.quick_inner(X, y) if tiled.tiling is None else self.inner(X, y)
+        X, y = map(tiled.tiling.split, (X, y))
+        return self.total(sums.sum_tiles(jnp.einsum("tnk,tn->tk", X.conj(), y)))
 
     def quick_inner(self, X: Array, Y: Array) -> Array:
         """XᴴY in one piece, which is accurate enough for a derivative."""

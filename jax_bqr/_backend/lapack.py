@@ -127,7 +127,7 @@ def _inverse(R: Array) -> Array:
 
 
 def _identity_like(R: Array) -> Array:
-    return jnp.add(jnp.zeros_like(R), masks.diagonal(*R.shape))
+    return jnp.add(jnp.zeros_like(R), masks.identity(len(R), R.dtype))
 
 
 def _inverse_by_columns(R: Array) -> Array:

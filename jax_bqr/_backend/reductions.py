@@ -61,7 +61,7 @@ def all_finite(x: Array) -> Array:
     return ~any_true(~jnp.isfinite(x))
 
 
-def column_maxima(V: Array) -> Array:
-    """The largest modulus in each column of a tall V."""
-    is_short = sharding.is_local(V) and route.fuses_maximum(len(V))
-    return largest(jnp.abs(V), 0) if is_short else jnp.abs(V).max(axis=0)
+def column_maxima(V: Array, compact: bool = False) -> Array:
+    """For a tall and real V. A `compact` one is slower, and needs no scratch."""
+    is_short = sharding.is_local(V) and (compact or route.fuses_maximum(len(V)))
+    return largest(V, 0) if is_short else V.max(axis=0)

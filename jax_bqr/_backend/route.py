@@ -26,6 +26,10 @@ class Limits(NamedTuple):
     # A product of two blocks sums in pieces itself, unless both are very narrow. The contract
     # allows wider ones more: this many rows for each column.
     block_product: int = 4096
+    # Equal terms are the worst case. A careful product takes them in tiles this short, unless it
+    # has so many columns that the contract allows their errors.
+    careful_tile: int = 16
+    careful_columns: int = 32
     # The rows from which the work that a scan's stages save repays compiling them.
     staged_rows: int = 4096
     # Past this many terms, the CPU compiler makes three kernels of one reduction.
@@ -98,11 +102,9 @@ def inner_product(n: int, narrowest: int, widest: int, careful: bool) -> Product
     """How to take XᴴY for blocks of these widths."""
     sizes = limits()
     tile = sizes.reduction * max(narrowest, 4) // 8
-    if careful and narrowest and n > sizes.unsplit_reduction:
-        return Product(
-            "padded tiles" if n <= sizes.block_product else "tiles",
-            max(sizes.unsplit_reduction, narrowest),
-        )
+    if careful and 0 < narrowest <= sizes.careful_columns and n > sizes.careful_tile:
+        kind: Any = "padded tiles" if n <= sizes.block_product else "tiles"
+        return Product(kind, max(sizes.careful_tile, narrowest))
     if narrowest <= 1:
         if not narrowest or n <= sizes.dot:
             return Product("whole", 0)

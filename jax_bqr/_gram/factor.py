@@ -50,7 +50,7 @@ def factor_gram(
     """
     k, identity = len(G), on_diagonal(G)
     if live is not None:
-        G = jnp.where(live[:, None] & live, G, identity)
+        G = jnp.where(live[:, None] & live, G, identity.astype(G.dtype))
     pivots = diagonal(G).real
     norms = jnp.sqrt(jnp.where(pivots >= tolerances.smallest_square(G.dtype, n), pivots, -1))
     G = G / (norms[:, None] * norms)

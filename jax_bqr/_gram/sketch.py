@@ -12,7 +12,7 @@ from jax import Array
 
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import diagonal, nonzero, on_diagonal, sign
-from jax_bqr._backend import cpu, lapack
+from jax_bqr._backend import cpu, lapack, masks
 from jax_bqr._backend.reductions import largest, squares
 from jax_bqr._gram.division import residual_growth
 from jax_bqr._operators.operator import Operator
@@ -36,13 +36,13 @@ def sketch(X: Array, B: Operator, live: Array | None) -> Sketch:
     norms = nonzero(jnp.sqrt(squares(R, axis=0)))
     R = sign(diagonal(R)).conj()[:, None] * R / norms
     floor = tolerances.eps(X.dtype) if live is None else jnp.where(live, tolerances.eps(X.dtype), 1)
-    identity = on_diagonal(R)
-    R = jnp.where(identity, jnp.maximum(R.real, floor), R)
+    R = jnp.where(on_diagonal(R), jnp.maximum(R.real, floor), R)
     Z = lapack.inverse(R)
     needed = squares(Z) - k > tolerances.gram_excess(k)
+    refined = needed & (residual_growth(R, Z, jnp.ones_like(norms)) > tolerances.inverse_growth(k))
+    identity = masks.identity(k, R.dtype)
     R, Z = jnp.where(needed, R * norms, identity), jnp.where(needed, Z / norms[:, None], identity)
-    growth = residual_growth(R, Z, jnp.where(needed, norms, 1))
-    return Sketch(R, Z, needed, growth > tolerances.inverse_growth(k))
+    return Sketch(R, Z, needed, refined)
 
 
 def holds_in_B_norm(first: Sketch, norms: Array, R: Array) -> Array:

@@ -51,34 +51,33 @@ def build_basis(
 ) -> Basis:
     """B-orthonormalise `seed`, by default a fixed pseudo-random block with the rows of `like`.
 
-    The block is kept in the range of `project`. Each `draw` gives another.
+    That block is kept in the range of `project`. Each `draw` gives another.
     """
     rows = B.rows
     if seed is None:
         scales = jnp.sqrt(B.row_sizes(like))
         unit = power_of_two(rows.largest(reductions.column_maxima(scales)))
-        Y = rows.scrambled(like, k, draw=draw) / unit
+        Y = project(rows.scrambled(like, k, draw=draw) / unit)
     else:
         Y = sharding.rows_like(seed, like)
         scales = jnp.zeros_like(Y[:, 0].real)
 
     def one_pass(last: _Trial) -> _Trial:
-        is_first, row_scales = last.passes == 0, scales
-        Y = project(update_if(~is_first, lambda Y: tall_product(Y, last.Z), last.Y))
-        BY = B(Y)
-        if seed is not None:
-            row_scales = jnp.where(is_first, jnp.sqrt(estimate_row_sizes(Y, BY)), last.row_scales)
-        G = rows.inner(BY, Y)
-
-        # Past the rank of B, passes drive a column into the null space, where G is noise.
-        def noise_in(_: Array) -> Array:
-            heaviest = unit if seed is None else rows.largest(row_scales.max())
+        def improved(old: Any) -> Any:
+            Y = project(tall_product(old[0], last.Z))
+            # Past the rank of B, passes drive a column into the null space, where G is noise.
+            heaviest = unit if seed is None else rows.largest(last.row_scales.max())
             floor = tolerances.negligible_row(Y.dtype) * heaviest
-            magnitudes = abs2(jnp.maximum(row_scales, floor)[:, None] * Y).sum(axis=0)
-            return tolerances.eps(Y.dtype) * rows.total(magnitudes)
+            magnitudes = abs2(jnp.maximum(last.row_scales, floor)[:, None] * Y).sum(axis=0)
+            return Y, tolerances.eps(Y.dtype) * rows.total(magnitudes)
 
-        no_noise: Any = np.full(k, -np.inf, scales.dtype)
-        squares, noise = diagonal(G).real, update_if(~is_first, noise_in, no_noise)
+        is_first, no_noise = last.passes == 0, np.full(k, -np.inf, scales.dtype)
+        Y, noise = update_if(~is_first, improved, (last.Y, no_noise))
+        BY, row_scales = B(Y), last.row_scales
+        if seed is not None:
+            row_scales = jnp.where(is_first, jnp.sqrt(estimate_row_sizes(Y, BY)), row_scales)
+        G = rows.inner(BY, Y)
+        squares = diagonal(G).real
         live = leading_run(~(squares <= noise) & (squares != 0))
         factor = factor_gram(G, rows.count(Y), live, tolerances.BASIS_SHIFT, quiet=False)
         fault = first_fault(

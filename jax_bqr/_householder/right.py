@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jax_bqr._algebra import indexing
+from jax_bqr._algebra.arrays import upper_triangle
 from jax_bqr._algebra.faults import Factors, Fault
 from jax_bqr._algebra.rows import stages
 from jax_bqr._backend import cpu, loops
-from jax_bqr._backend.reductions import any_true
 from jax_bqr._householder.basis import Basis
 from jax_bqr._householder.reflection import Targets, reflection, safe_scale
 from jax_bqr._householder.wy import CompactWY, triangular_factor
@@ -21,7 +21,6 @@ from jax_bqr._operators.operator import Operator, Stored
 class _Row(NamedTuple):
     r: Array
     phase: Array
-    indefinite: Array
 
 
 def right_looking(
@@ -36,35 +35,35 @@ def right_looking(
     stored = Stored.like(X, B)
     rows, targets = stored.rows, Targets.of(basis, stored.rows)
     columns = rows.store(X / scales)
-    BW, finished, parts = jnp.zeros_like(columns), [], []
+    BW, indefinite, finished, parts = jnp.zeros_like(columns), np.False_, [], []
     for start, stop in stages(*X.shape):  # line 1
         step = functools.partial(_step, stored, targets.first(stop), start, reorthogonalize, False)
-        (columns, BW), part = loops.scan(
-            step, (columns, BW), np.arange(start, stop, dtype=np.int32)
+        (columns, BW, indefinite), part = loops.scan(
+            step, (columns, BW, indefinite), np.arange(start, stop, dtype=np.int32)
         )
         finished.append(columns[..., : stop - start, :])
         parts.append(part)
         columns = columns[..., stop - start :, :]
-    R, phases, indefinite = map(jnp.concatenate, zip(*parts, strict=True))
+    R, phases = map(jnp.concatenate, zip(*parts, strict=True))
     product = CompactWY.of(jnp.concatenate(finished, -2), BW, rows)
     Q = rows.columns(product.accumulate(targets.U, phases, half, rows))  # lines 16 to 19
-    return Factors(Q, R * scales).unless(~any_true(indefinite), Fault.INDEFINITE)
+    return Factors(Q, R * scales).unless(~indefinite, Fault.INDEFINITE)
 
 
 def compact_right_looking(X: Array, B: Operator, basis: Basis, drop_noise: bool) -> Factors:
     """The same steps in one stage, without storing BW: less to compile, as suits a fallback."""
-    scales = safe_scale(X, basis.row_scales[:, None], B.rows)
+    scales = safe_scale(X, basis.row_scales[:, None], B.rows, compact=True)
     stored = Stored.like(X, B)
     rows, targets = stored.rows, Targets.of(basis, stored.rows)
     columns = rows.store(X / (cpu.after(scales, targets.U, targets.BU) if rows.tiling else scales))
     step = functools.partial(_step, stored, targets, 0, True, drop_noise)
     steps = np.arange(X.shape[1], dtype=np.int32)
-    (columns, _), (R, phases, indefinite) = loops.scan(step, (columns, None), steps)
+    (columns, _, indefinite), (R, phases) = loops.scan(step, (columns, None, np.False_), steps)
     W = rows.columns(columns)
-    BW = B(W)
-    product = CompactWY(W.T, BW.T, triangular_factor(rows.inner(BW, W, careful=True), quiet=False))
-    Q = product.accumulate(basis.U.T, phases, True, rows).T
-    return Factors(Q, R * scales).unless(~any_true(indefinite), Fault.INDEFINITE)
+    BW, U = B(W), basis.U
+    T = triangular_factor(rows.inner(BW, W, careful=True), quiet=False)
+    Q = (U - W @ (2 * T @ upper_triangle(rows.inner(BW, U)))) * phases
+    return Factors(Q, R * scales).unless(~indefinite, Fault.INDEFINITE)
 
 
 def _step(
@@ -73,11 +72,11 @@ def _step(
     start: int,
     reorthogonalize: bool,
     drop_noise: bool,
-    blocks: tuple[Array, Any],
+    state: tuple[Array, Any, Any],
     i: Array,
-) -> tuple[tuple[Array, Any], _Row]:
+) -> tuple[tuple[Array, Any, Any], _Row]:
     """Step i, on the columns from `start` on. Column i is then finished, and w takes its place."""
-    columns, BW = blocks
+    columns, BW, indefinite = state
     position = start + np.arange(columns.shape[-2])
     H = reflection(indexing.vector(columns, i - start), i, B, targets, reorthogonalize, drop_noise)
     u, Bu = indexing.vector(targets.U, i), indexing.vector(targets.BU, i)
@@ -94,4 +93,4 @@ def _step(
     )
     r = jnp.pad(jnp.where(position == i, H.norm, H.phase.conj() * along_u), (start, 0))
     BW = None if BW is None else indexing.with_vector(BW, i, Bw)
-    return (columns, BW), _Row(r, H.phase, H.indefinite)
+    return (columns, BW, indefinite | H.indefinite), _Row(r, H.phase)

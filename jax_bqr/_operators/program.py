@@ -40,6 +40,10 @@ class Program:
     def of(cls, jaxpr: Any) -> "Program":
         return cls(jaxpr, _structure(jaxpr), object() if any(map(has_rules, jaxpr.eqns)) else None)
 
+    def for_blocks(self) -> "Program":
+        """The same function, in the form that `vmap` makes most of."""
+        return dataclasses.replace(self, jaxpr=sealed(self.jaxpr, cpu.without_concatenation))
+
     def __call__(self, *args: Array) -> Any:
         return core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, []))(*args)
 
@@ -110,35 +114,35 @@ def has_rules(equation: Any) -> bool:
     return any(inner.primitive.name in _RULES for inner in nested_equations(equation))
 
 
-def sealed(value: Any) -> Any:
+def sealed(value: Any, rewrite: Callable[[Any], Any] = lambda equation: equation) -> Any:
     """A jaxpr with its own copy of every host array, and every product at full precision.
 
     Parts of it may have been traced earlier, under other settings. What needs no change is
-    returned itself, since JAX's caches go by identity.
+    returned itself, since JAX's caches go by identity. Each equation also goes through `rewrite`.
     """
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         jaxpr: Any = getattr(value, "jaxpr", value)
         constants = list(getattr(value, "consts", ()))
-        equations = [_sealed_equation(equation) for equation in jaxpr.eqns]
+        equations = [_sealed_equation(equation, rewrite) for equation in jaxpr.eqns]
         copies = [np.array(c) if _is_host_array(c) else c for c in constants]
         if _same(equations, jaxpr.eqns) and _same(copies, constants):
             return value
         jaxpr = jaxpr.replace(eqns=equations)
         return core.ClosedJaxpr(jaxpr, copies) if isinstance(value, core.ClosedJaxpr) else jaxpr
     if isinstance(value, tuple | list):
-        items = list(map(sealed, value))
+        items = [sealed(item, rewrite) for item in value]
         return value if _same(items, value) else getattr(value, "_make", type(value))(items)
     return value
 
 
-def _sealed_equation(equation: Any) -> Any:
-    params = {name: sealed(value) for name, value in equation.params.items()}
+def _sealed_equation(equation: Any, rewrite: Callable[[Any], Any]) -> Any:
+    params = {name: sealed(value, rewrite) for name, value in equation.params.items()}
     highest = (lax.Precision.HIGHEST,) * 2
     asked = params.get("precision", highest)
     if asked != highest and (asked is None or isinstance(asked, tuple)):
         params["precision"] = highest
     unchanged = _same(params.values(), equation.params.values())
-    return cpu.without_concatenation(equation if unchanged else equation.replace(params=params))
+    return rewrite(equation if unchanged else equation.replace(params=params))
 
 
 def _same(new: Any, old: Any) -> bool:

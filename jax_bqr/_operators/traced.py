@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -41,7 +41,9 @@ class Matvec(_Traced):
         return result
 
     def _multiply(self, V: Array) -> Array:
-        return self.run(V) if V.ndim == 1 else jax.vmap(self.run, 1, 1)(V)
+        if V.ndim == 1:
+            return self.run(V)
+        return jax.vmap(replace(self, program=self.program.for_blocks()).run, 1, 1)(V)
 
     @property
     def is_diagonal(self) -> bool:

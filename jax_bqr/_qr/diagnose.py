@@ -102,7 +102,9 @@ def _single(X: Array, B: Operator, Q: Array, R: Array) -> Diagnosis:
     squares = jnp.abs(column_inner(scaled, B(scaled)))
     residual = jnp.sqrt(jnp.abs(column_inner(error, B(error))) / nonzero(squares)).max()
 
-    bound = contract_bound(Q, B, row_scales[:, 0])
+    # B's row sizes stand in for the entries that a matvec does not show.
+    magnitudes = row_scales * jnp.abs(Q)
+    bound = contract_bound(Q, B, inner(magnitudes, magnitudes).sum(axis=0).max())
     ok = (orthogonality <= bound) & (residual <= bound) & ~jnp.tril(R != 0, -1).any()
     code = replace_where(~ok, _find_fault, jnp.int32(Fault.NONE), X, B)
     return Diagnosis(orthogonality, residual, bound, ok, code)

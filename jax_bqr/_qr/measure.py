@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bqr._algebra import tolerances
-from jax_bqr._algebra.arrays import on_diagonal, probe_weights
+from jax_bqr._algebra.arrays import abs2, on_diagonal, probe_weights
 from jax_bqr._algebra.faults import Factors, Fault
+from jax_bqr._backend import sharding
 from jax_bqr._backend.batching import replace_where
 from jax_bqr._backend.loops import update_if
-from jax_bqr._backend.reductions import all_finite, largest, squares
+from jax_bqr._backend.reductions import all_finite, squares
 from jax_bqr._householder.basis import Basis
 from jax_bqr._operators.operator import Operator
 
@@ -59,14 +60,13 @@ def verified(result: Factors, B: Operator, basis: Basis, V: Array | None = None)
     loss = squares(gram - (on_diagonal(gram) & basis.live))
     if V is not None:
         loss += squares(B.rows.inner(BQ, V))
-    bound = contract_bound(Q, B, basis.row_scales)
+    weighted = basis.row_scales[:, None] * Q
+    size = squares(weighted) if sharding.is_local(Q) else abs2(weighted).sum()
+    bound = contract_bound(Q, B, B.rows.total(size))
     return result.unless(loss <= bound**2, Fault.ILL_CONDITIONED)
 
 
-def contract_bound(Q: Array, B: Operator, row_scales: Array) -> Any:
-    """B's row sizes stand in for the entries of |Q|ᴴ|B||Q| that a matvec does not show."""
-    k = Q.shape[1]
-    unit = tolerances.contract(Q.dtype, B.rows.count(Q), k) * B.coarseness(Q.dtype)
-    magnitudes = row_scales[:, None] * jnp.abs(Q)
-    size = largest(B.rows.quick_inner(magnitudes, magnitudes.sum(axis=1)))
+def contract_bound(Q: Array, B: Operator, size: Array) -> Array:
+    """For a `size` of about ‖|Q|ᴴ|B||Q|‖."""
+    unit = tolerances.contract(Q.dtype, B.rows.count(Q), Q.shape[1]) * B.coarseness(Q.dtype)
     return jnp.minimum(unit * jnp.maximum(size, 1), tolerances.NO_ACCURACY)

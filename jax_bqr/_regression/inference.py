@@ -76,7 +76,7 @@ class Sampling:
     df: Array  # infinite if the scale is known
     cov_type: str = dataclasses.field(metadata={"static": True})
     noise: Array | None = None  # (k,): rounding errors in the roots of the core's diagonal
-    resolved: Array | None = None  # (k,): whether each coefficient's error exceeds those
+    resolved: Array | None = None  # (k,): whether each robust error exceeds those
     indefinite: Array | None = None  # whether a kinship matrix is
 
 
@@ -100,10 +100,10 @@ def is_resolved(loadings: Array, core: Array | None, noise: Array | None) -> Any
     """Whether those deviations are more than rounding errors."""
     if noise is None:
         return np.ones(len(loadings), bool)
+    if core is None:
+        return jnp.broadcast_to((noise[:1] < EXACT / 2).all(), len(loadings))
     unit = loadings / nonzero(column_norms(loadings.T))[:, None]
     floor = abs2(unit) @ noise**2
-    if core is None:
-        return floor < abs2(unit).sum(axis=1)
     terms = (jnp.abs(unit) @ jnp.abs(core) * jnp.abs(unit)).sum(axis=1)
     floor += tolerances.SUM_ERROR * tolerances.eps(core.dtype) * terms
     return (unit @ core * unit.conj()).real.sum(axis=1) > floor

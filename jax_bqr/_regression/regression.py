@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jax_bqr._algebra import tolerances
-from jax_bqr._algebra.arrays import adjoint, column_inner, nan_unless, nonzero, scrambled
-from jax_bqr._backend import sharding
+from jax_bqr._algebra.arrays import adjoint, nan_unless, nonzero, scrambled
+from jax_bqr._backend import reductions, sharding
 from jax_bqr._covariances.covariance import on_kept
 from jax_bqr._covariances.noise import Noise
 from jax_bqr._least_squares.derivative import solve
@@ -55,16 +55,22 @@ def regress(
     return describe(data, noise, basic, scale, estimator or Estimator(), clusters)
 
 
+def _total(terms: Array) -> Array:
+    """For a count or a rough size, in one kernel."""
+    return reductions.total(terms) if sharding.is_local(terms) else terms.sum(dtype=terms.dtype)
+
+
 def rounding_errors(X: Array, x: Array) -> Array:
     """A sample of those in y − Xx, at the largest size that they can have."""
-    terms = jnp.abs(lax.stop_gradient(X)) @ jnp.abs(lax.stop_gradient(x))
+    terms = jnp.abs(lax.stop_gradient(X * x)).sum(axis=1)
     return tolerances.data_noise(X.dtype) * terms * scrambled(X, 1, stream=8)[:, 0]
 
 
 def is_exact(errors: Array, norm: Array, noise: Noise) -> Array:
     """Whether a residual of this norm could be made of such errors alone."""
     relative = noise.whiten(errors[:, None] / nonzero(lax.stop_gradient(norm)))
-    return (norm == 0) | ~(jnp.abs(column_inner(relative, noise.B(relative))[0]) < 1)
+    terms = lax.stop_gradient((relative.conj() * noise.B(relative)).real[:, 0])
+    return (norm == 0) | ~(jnp.abs(_total(terms)) < 1)
 
 
 def describe(
@@ -80,7 +86,7 @@ def describe(
     X, y, real = data.X, data.y, data.y.real.dtype
     given = from_origin(basic, data.origin)
     shortest, (norm,) = of_minimum_norm(given), basic.residual_norms
-    rows, rank = noise.keep.sum(dtype=np.int32), (~basic.dependent).sum(dtype=np.int32)
+    rows, rank = _total(jnp.asarray(noise.keep, np.int32)), (~basic.dependent).sum(dtype=np.int32)
     df_resid, valid = rows - rank, noise.valid
     X = on_kept(noise.keep, X)
     residuals = on_kept(noise.keep, y) - X @ basic.x[:, 0]
@@ -102,7 +108,8 @@ def describe(
 
     core, errors = None, rounding_errors(X, basic.x[:, 0])
     exact = is_exact(errors, norm, noise) if exact is None else exact
-    floors = jnp.full(len(basic.Z), EXACT * (exact & (scale is None)), real)
+    exact &= scale is None
+    floors = jnp.full(len(basic.Z), EXACT * exact, real)
     if estimator.cov_type != "nonrobust":
         relative = residuals / nonzero(deviation), errors / nonzero(deviation)
         core, df, robust = sandwich(estimator, X @ basic.Z, *relative, noise, clusters, rank)
@@ -126,6 +133,6 @@ def describe(
     )
     x, factor = nan_unless(valid, basic.x[:, 0]), if_scaled(deviation * basic.Z)
     estimable, df = (given.null == 0).all(axis=1), jnp.asarray(df, real)
-    resolved = is_resolved(*lax.stop_gradient((shortest.Z, core)), floors)
+    resolved = None if core is None else is_resolved(*lax.stop_gradient((shortest.Z, core)), floors)
     sampling = x, factor, core, basic.null, data.origin, estimable, df, str(estimator)
     return fit._with_extra(Sampling(*sampling, floors, resolved, noise.W and noise.W.indefinite))

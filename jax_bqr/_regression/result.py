@@ -92,8 +92,12 @@ class GLSResult(WithExtra, _Fields):  # type: ignore[misc]
 
     @property
     def _testable(self) -> Array:
-        resolved = self._sampling.resolved
-        return self.estimable if resolved is None else self.estimable & resolved
+        noise, resolved = self._sampling.noise, self._sampling.resolved
+        if resolved is None:
+            return (
+                self.estimable if noise is None else self.estimable & (noise < inference.EXACT / 2)
+            )
+        return self.estimable & resolved
 
     @property
     @full_precision
