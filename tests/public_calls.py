@@ -64,7 +64,7 @@ CALLS = {
     "fit_covariance": estimated,
     "lanczos": lambda X, y, w: bqr.lanczos(w**2, y, 3, w),
     "lobpcg": modes,
-    "eigsh": lambda X, y, w: bqr.eigsh(jnp.diag(y) + X @ X.T, 2, w, sigma=0.2),
+    "eigsh": lambda X, y, w: bqr.eigsh(jnp.diag(y) + X @ X.T, 2, w, sigma=0.2)[:],
     "screen": lambda X, y, w: bqr.screen(X[:, :1], y, X[:, 1:], weights=w),
     "Kinship": lambda X, y, w: bqr.gls(X[:, :1], y, covariance=bqr.Kinship(w[0], X @ X.T))[:2],
     "ARMA": lambda X, y, w: bqr.ARMA([w[0] / 3], [0.3], groups=groups(y), variances=w).solve(y),

@@ -130,10 +130,9 @@ def program_size(method, k):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_program_size_does_not_grow_with_k(method):
-    # Past 20 columns, loops of a fixed size replace LAPACK.
-    assert max(program_size(method, 256), program_size(method, 512)) <= 1.02 * program_size(
-        method, 64
-    )
+    # At 96 columns, loops already replace LAPACK, and masks are no longer constants.
+    small, *large = (program_size(method, k) for k in (96, 256, 512))
+    assert max(large) <= 1.02 * small
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

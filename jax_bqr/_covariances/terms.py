@@ -120,11 +120,16 @@ class Rest:
         parts = map(per_group, roots, self._split(V))
         return sharding.concatenate([part.reshape(-1, V.shape[1]) for part in parts])
 
-    def factor(self, inverse_root: Array, roots: Sequence[Array]) -> "Schur":
-        along = per_group(inverse_root, self.along).reshape(-1, len(self.gram))
+    def whitened_gram(self, inverse_root: Array) -> Array:
+        """ZᵀΣ₁⁻¹Z. With one factor of its large product fixed, a derivative costs one more."""
+        weighted = per_group(per_group(inverse_root.mT, inverse_root), self.along)
+        return self.gram + jnp.tensordot(self.along, weighted, ((0, 1), (0, 1)))
+
+    def factor(self, inverse_root: Array, gram: Array, roots: Sequence[Array]) -> "Schur":
+        """From the `whitened_gram`."""
         transposed = [root.T for root in roots]
-        M = self.scaled(transposed, self.scaled(transposed, self.gram + along.T @ along).T)
-        return Schur(self, transposed, along, Definite.of(identity_like(M) + M))
+        M = self.scaled(transposed, self.scaled(transposed, gram).T)
+        return Schur(self, transposed, inverse_root, Definite.of(identity_like(M) + M))
 
     def _split(self, V: Array) -> list[Array]:
         parts = jnp.split(V, list(itertools.accumulate(t.size for t in self.terms))[:-1])
@@ -139,12 +144,13 @@ class Schur(NamedTuple):
 
     rest: Rest
     transposed_roots: list[Array]
-    along: Array
+    inverse_root: Array
     matrix: Definite
 
     def scores(self, within: Array, whitened_along: Array) -> Array:
         """ΛᵀZᵀΣ₁⁻¹V, from Zᵀ times what Q leaves of V, and L⁻¹QᵀV."""
-        between = self.along.T @ whitened_along.reshape(len(self.along), -1)
+        weighted = per_group(self.inverse_root.mT, whitened_along)
+        between = jnp.tensordot(self.rest.along.astype(weighted.dtype), weighted, ((0, 1), (0, 1)))
         return self.rest.scaled(self.transposed_roots, within + between)
 
 

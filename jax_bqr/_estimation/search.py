@@ -146,7 +146,10 @@ def _newton_step(objective: Objective, rows: int, last: _Run, problem: Any) -> _
     radius = jnp.where(good, jnp.minimum(2 * last.radius, 1), jnp.abs(last.step).max() / 4)
 
     slopes = jnp.abs(model.slopes)
-    is_level = (slopes <= flat) & is_flat(model.curvatures, rows)
+    # Rounding errors must not drive steps along a ridge, since each of them would leave it.
+    is_level = (slopes <= flat) & (
+        is_flat(model.curvatures, rows) | (jnp.abs(model.curvatures) <= tolerances.small_gain(real))
+    )
     settled = is_level | (model.best_step(1)[1] <= tolerances.likelihood_gain(real) / 2)
     # Beside a curved ridge, a slope across it passes for a curvature along it.
     least = jnp.abs(model.curvatures).min()

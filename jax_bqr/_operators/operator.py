@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jax_bqr._algebra import tolerances
@@ -46,7 +47,7 @@ class Operator(abc.ABC):
     def has_invalid_weights(self, like: Array) -> Any:
         """Whether B is diagonal, and has an entry that is negative or not real."""
         if not self.is_diagonal:
-            return False
+            return np.False_
         return self.rows.total((~is_weight(self.diagonal(like))).any().astype(jnp.int32)) > 0
 
     def row_sizes(self, like: Array) -> Array:
