@@ -10,7 +10,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse.linalg
 import skfem
-from helpers import assert_close, chain, definite, normal, scalar_loss, with_eigenvalues
+from helpers import assert_close, chain, definite, normal, run_python, scalar_loss, with_eigenvalues
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.experimental import sparse
@@ -255,3 +255,22 @@ def test_a_missing_scipy_is_named(monkeypatch):
 def test_refusals(call, advice):
     with pytest.raises(ValueError, match=advice):
         call()
+
+
+ON_ONE_CORE = """
+import faulthandler, os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+faulthandler.dump_traceback_later(300, exit=True)
+import numpy as np, scipy.sparse.linalg, jax_bqr as bqr
+beside = np.full(50_000, 0.1)
+A = scipy.sparse.diags_array([beside, np.arange(1.0, 50_002), beside], offsets=[-1, 0, 1])
+solve = scipy.sparse.linalg.LinearOperator(A.shape, scipy.sparse.linalg.splu(A.tocsc()).solve)
+print(*(bqr.eigsh(A, 1, sigma=0, solve=given)[0][0] for given in (None, solve)))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="sets the affinity")
+def test_large_callbacks_need_no_second_core():
+    lowest = scipy.linalg.eigvalsh_tridiagonal(np.arange(1.0, 50), np.full(48, 0.1))[0]
+    assert_close(np.array(run_python("-c", ON_ONE_CORE).split(), float), np.full(2, lowest), 1e-5)

@@ -28,7 +28,7 @@ class Groups:
     def sums(self, V: Array) -> Array:
         """Shape (n, ...) to (slots, ...)."""
         if route.multiplies_groups(len(V), self.slots):
-            return jnp.tensordot(self._indicators(V), V, (0, 0))
+            return _times(V, self._indicators(V))
         first = self._scatter(V)
         if route.sums_at_once(len(V)):
             return first
@@ -42,7 +42,7 @@ class Groups:
     def spread(self, values: Array) -> Array:
         """Each row's entry of its group's `values`."""
         if route.multiplies_groups(len(self.codes), self.slots):
-            return jnp.tensordot(self._indicators(values), values, 1)
+            return _times(values, self._indicators(values).T)
         return values.at[self.codes].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     def _indicators(self, like: Array) -> Array:
@@ -50,3 +50,8 @@ class Groups:
 
     def _scatter(self, V: Array) -> Array:
         return jax.ops.segment_sum(V, self.codes, self.slots)
+
+
+def _times(V: Array, M: Array) -> Array:
+    """MᵀV. With V on the left, a batch of them needs no transposing."""
+    return jnp.moveaxis(jnp.tensordot(V, M, (0, 0)), -1, 0)

@@ -79,12 +79,10 @@ def from_covariance(covariance: Covariance | Array, keep: Any, dtype: np.dtype[A
 def _by_strips(Z: Array, V: Array) -> Array:
     """ZᴴV for an upper triangular Z."""
     count = route.triangle_blocks(*V.shape) if sharding.is_local(V) else 1
-    strips = itertools.pairwise(len(Z) * i // count for i in range(count + 1))
-    return (
-        jnp.concatenate([adjoint(Z[:end, start:end]) @ V[:end] for start, end in strips])
-        if count > 1
-        else inner(Z, V)
-    )
+    if count == 1:
+        return inner(Z, V)
+    lower, strips = adjoint(Z), itertools.pairwise(len(Z) * i // count for i in range(count + 1))
+    return jnp.concatenate([lower[start:end, :end] @ V[:end] for start, end in strips])
 
 
 def from_weights(weights: Array, keep: Any) -> Noise:

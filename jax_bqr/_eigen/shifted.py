@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import diagonal, nonzero, on_diagonal
-from jax_bqr._backend import lapack, loops, sharding
+from jax_bqr._backend import callback, lapack, loops, sharding
 from jax_bqr._eigen import superlu
 from jax_bqr._eigen.superlu import Afterwards, Shifted
 from jax_bqr._operators.operator import Dense, Diagonal, Operator, scale_rows
@@ -55,7 +55,7 @@ def shifted_inverse(A: Operator, B: Operator, shift: Array, like: Array) -> Oper
     )
     matrix, kind = Shifted(a, b, indices, shift, sizes), jax.ShapeDtypeStruct((), np.int32)
     return _SparseInverse(
-        jax.pure_callback(superlu.factor, kind, matrix, vmap_method="sequential"), matrix
+        callback.on_host(superlu.factor, kind, matrix, vmap_method="sequential"), matrix
     )
 
 
@@ -114,7 +114,7 @@ class _SparseInverse(Operator):
         kinds = jax.ShapeDtypeStruct(V.shape[::-1], V.dtype), jax.ShapeDtypeStruct((), bool)
 
         def on_host(*args: Any) -> Any:
-            results = jax.pure_callback(solve, kinds, self.number, *args, vmap_method="sequential")
+            results = callback.on_host(solve, kinds, self.number, *args, vmap_method="sequential")
             return [sharding.vary_with(result, V) for result in results]
 
         solution, is_gone = on_host(V.T)

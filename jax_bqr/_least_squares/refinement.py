@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import abs2, adjoint
-from jax_bqr._backend import loops, reductions, route
+from jax_bqr._backend import loops, reductions, route, sharding
 from jax_bqr._backend.powers import power_of_two
 from jax_bqr._backend.sums import inner
 from jax_bqr._least_squares.problem import Design
@@ -53,19 +53,29 @@ def _column_units(V: Array) -> Array:
 def exact_residual(b: Array, A: Array, x: Array) -> Array:
     """b − Ax, with errors far below those of rounding Ax."""
     units = _column_units(lax.stop_gradient(A))
-    exact, remainder = _split_product(A / units, x * units[:, None], jnp.matmul)
-    return (b - exact) - remainder
+    x = x * units[:, None]
+    (A_high, A_low), (x_high, x_low) = _split(A / units, x)
+    # With x on the left, a batch of them needs no transposing.
+    exact = x_high.T @ A_high.T
+    remainder = sharding.concatenate([x_low, x]).T @ sharding.concatenate([A_high.T, A_low.T])
+    return (b - exact.T) - remainder.T
 
 
 def _split_product(
     A: Array, X: Array, multiply: Callable[[Array, Array], Array]
 ) -> tuple[Array, Array]:
-    """`multiply(A, X)` as an exact part and a small remainder, for entries |Aᵢⱼ| ≤ 1.
+    """`multiply(A, X)` as an exact part and a small remainder."""
+    (A_high, A_low), (X_high, X_low) = _split(A, X)
+    return multiply(A_high, X_high), multiply(A_high, X_low) + multiply(A_low, X)
 
-    Both factors are rounded to so few bits that their product needs no rounding, in whatever
+
+def _split(A: Array, X: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """The high and low parts of each, for entries |Aᵢⱼ| ≤ 1.
+
+    The high parts are rounded to so few bits that their product needs no rounding, in whatever
     order it is summed (Ozaki's splitting). A long sum is exact piece by piece.
     """
     spare = jnp.finfo(A.dtype).nmant - math.ceil(math.log2(min(len(X), route.limits().dot)))
     grid, unit = 2.0 ** (spare // 2), _column_units(lax.stop_gradient(X))
     A_high, X_high = jnp.round(A * grid) / grid, jnp.round(X / unit * grid) / grid * unit
-    return multiply(A_high, X_high), multiply(A_high, X - X_high) + multiply(A - A_high, X)
+    return (A_high, A - A_high), (X_high, X - X_high)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_bqr._algebra import tolerances
-from jax_bqr._backend import sharding
+from jax_bqr._backend import callback, sharding
 from jax_bqr._operators.operator import Operator
 
 _numbers = itertools.count()
@@ -83,7 +83,7 @@ def coarseness(own: np.dtype[Any], working: Any) -> float:
 @jax.custom_jvp
 def _on_host(number: Array, vectors: Array) -> Array:
     kind = jax.ShapeDtypeStruct(vectors.shape, vectors.dtype)
-    products: Array = jax.pure_callback(_dispatch, kind, number, vectors, vmap_method="expand_dims")
+    products: Array = callback.on_host(_dispatch, kind, number, vectors, vmap_method="expand_dims")
     return products
 
 

@@ -62,7 +62,7 @@ def _total(terms: Array) -> Array:
 
 def rounding_errors(X: Array, x: Array) -> Array:
     """A sample of those in y − Xx, at the largest size that they can have."""
-    terms = jnp.abs(lax.stop_gradient(X * x)).sum(axis=1)
+    terms = jnp.abs(lax.stop_gradient(x)) @ jnp.abs(lax.stop_gradient(X)).T
     return tolerances.data_noise(X.dtype) * terms * scrambled(X, 1, stream=8)[:, 0]
 
 
