@@ -261,11 +261,12 @@ ON_ONE_CORE = """
 import faulthandler, os
 os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 faulthandler.dump_traceback_later(300, exit=True)
-import numpy as np, scipy.sparse.linalg, jax_bqr as bqr
+import jax, numpy as np, scipy.sparse.linalg, jax_bqr as bqr
 beside = np.full(50_000, 0.1)
 A = scipy.sparse.diags_array([beside, np.arange(1.0, 50_002), beside], offsets=[-1, 0, 1])
 solve = scipy.sparse.linalg.LinearOperator(A.shape, scipy.sparse.linalg.splu(A.tocsc()).solve)
-print(*(bqr.eigsh(A, 1, sigma=0, solve=given)[0][0] for given in (None, solve)))
+for given in None, solve:
+    print(jax.jit(lambda v0: bqr.eigsh(A, 1, sigma=0, solve=given, v0=v0))(A.diagonal())[0][0])
 """
 
 
