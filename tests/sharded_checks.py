@@ -106,6 +106,19 @@ def test_every_call_on_a_batch_inside_shard_map(rng, name):
     assert_close(jax.jit(mapped)(*data), jax.jit(batched)(*data), 1e-8)
 
 
+@pytest.mark.parametrize("name", CALLS)
+def test_every_call_traces_with_one_argument_split(rng, name):
+    data, mesh = (normal(rng, (20, 3)), normal(rng, 20), np.ones(20)), mesh_of(AxisType.Auto)
+    for i, whole in enumerate(data):
+
+        def one(part, i=i):
+            return CALLS[name](*map(jnp.asarray, (*data[:i], part, *data[i + 1 :])))
+
+        mapped = jax.shard_map(jax.vmap(one), mesh=mesh, in_specs=P("x"), out_specs=P("x"))
+        shapes = jax.eval_shape(mapped, np.stack([whole] * 4))
+        assert all(len(leaf) == 4 for leaf in jax.tree.leaves(shapes))
+
+
 def test_a_shared_design_inside_shard_map(rng):
     X, Y = normal(rng, (20, 3)), normal(rng, (8, 20))
     fit = jax.vmap(jax.value_and_grad(lambda y: bqr.gls(X, y, covariance=bqr.AR1(0.6)).stderr[0]))

@@ -28,6 +28,7 @@ def tuned(on_cpu: Callable[..., Result], plain: Callable[..., Result], *args: An
 @traced_once()
 def computed_once(tree: Result) -> Result:
     """Keeps XLA from fusing what makes `tree` into each of its uses."""
+    tree = jax.tree.map(lambda x: sharding.vary_with(x, tree), tree)  # as the barrier would
     same: Result = tuned(lax.optimization_barrier, lambda tree: tree, tree)
     return same
 

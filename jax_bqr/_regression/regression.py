@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import adjoint, nan_unless, nonzero, scrambled
 from jax_bqr._backend import reductions, sharding
-from jax_bqr._covariances.covariance import on_kept
+from jax_bqr._covariances.covariance import keeps_all, on_kept
 from jax_bqr._covariances.noise import Noise
 from jax_bqr._least_squares.derivative import solve
 from jax_bqr._least_squares.minimum_norm import of_minimum_norm
@@ -86,7 +86,8 @@ def describe(
     X, y, real = data.X, data.y, data.y.real.dtype
     given = from_origin(basic, data.origin)
     shortest, (norm,) = of_minimum_norm(given), basic.residual_norms
-    rows, rank = _total(jnp.asarray(noise.keep, np.int32)), (~basic.dependent).sum(dtype=np.int32)
+    rows = jnp.int32(len(y)) if keeps_all(noise.keep) else _total(noise.keep.astype(np.int32))
+    rank = (~basic.dependent).sum(dtype=np.int32)
     df_resid, valid = rows - rank, noise.valid
     X = on_kept(noise.keep, X)
     residuals = on_kept(noise.keep, y) - X @ basic.x[:, 0]
