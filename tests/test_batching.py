@@ -26,6 +26,7 @@ def reference(X, weights):
     return whitened_qr(X, jnp.diag(weights))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_nested_vmap_on_either_side_of_grad(rng, method):
     X, weights = normal(rng, (2, N, K)), rng.uniform(1, 2, (3, N))

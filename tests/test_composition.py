@@ -48,6 +48,7 @@ def arguments(rng):
     return normal(rng, (N, K)), {"weights": rng.uniform(1, 2, N), "gain": np.float64(0.5)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [in_scan, in_while_loop, in_cond, in_checkpoint])
 @pytest.mark.parametrize("method", METHODS)
 def test_control_flow(arguments, method, wrap):
@@ -128,6 +129,7 @@ def program_size(method, k):
     return sum(1 for _ in equations(jax.make_jaxpr(value_and_gradient(method))(*shapes)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_program_size_does_not_grow_with_k(method):
     # At 96 columns, loops already replace LAPACK, and masks are no longer constants.
@@ -135,6 +137,7 @@ def test_program_size_does_not_grow_with_k(method):
     assert max(large) <= 1.02 * small
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("method", METHODS)
 def test_exports_with_highest_precision_and_no_callback(method, platform):

@@ -15,6 +15,7 @@ def hermitian(A):
     return (A + A.conj().T) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize(("k", "pivoting"), [(K, False), (K, True), (N + 2, False)])
 def test_second_order_in_both_modes(rng, dtype, k, pivoting):
@@ -54,6 +55,7 @@ def test_reverse_mode_is_the_closed_form_pullback(rng):
     assert_close(pullback((Q_bar, R_bar)), expected)
 
 
+@pytest.mark.slow
 def test_grad_runs_the_pullback_and_jvp_the_pushforward(rng, monkeypatch):
     X, weights = normal(rng, (N, K)), rng.uniform(1, 2, N)
 
@@ -88,6 +90,7 @@ def test_gradient_of_the_gram_matrix_at_deficient_rank(rng, columns, dtype):
     assert_close(jax.jit(jax.grad(ours, (0, 1)))(X, B), expected(X, B))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outer", [jax.jit, lambda f: f], ids=["jit", "eager"])
 def test_closure_over_traced_integers_and_masks(rng, outer):
     X, weights = normal(rng, (N, K)), rng.uniform(1, 2, (2, N))
@@ -121,6 +124,7 @@ def test_initial_basis_stays_orthonormal_as_B_moves(rng):
     assert abs(jax.jvp(gram, (rng.uniform(1, 2, N),), (normal(rng, N),))[1]).max() < 1e-14
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [8, 200])
 @pytest.mark.parametrize("method", METHODS)
 def test_gradient_needs_at_most_twelve_arrays(method, k):

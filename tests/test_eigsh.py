@@ -99,6 +99,7 @@ def as_bcoo(M):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("which", "sigma"),
     [("LM", None), ("SM", None), ("SA", None), ("BE", None), ("LA", 0.3), ("SA", 0.3), ("BE", 0.3)],
@@ -121,6 +122,7 @@ def test_k_close_to_n(n, k, sigma):
     assert_solved(bqr.eigsh(A, k, sigma=sigma), A, np.eye(n), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_meshes_against_scipy(dimension):
     if dimension == 2:
@@ -220,6 +222,7 @@ def test_interior_derivatives_in_both_modes(rng, form, monkeypatch):
     assert_close(jax.jit(jax.jacfwd(ours))(0.0), found, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_batch_of_sparse_gradients_frees_its_factors():
     def lowest(scale):
         return bqr.eigsh(scale * as_bcoo(chain(N)), 2, as_bcoo(MASS), sigma=0).eigenvalues[0]

@@ -29,6 +29,7 @@ def ar1(rng, rho):
     return scipy.signal.lfilter([1], [1, -rho], normal(rng, N))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", range(12))
 def test_parameters_found_by_R(index):
     records = json.loads(public_data("gls/r_reference.json").read_text())
@@ -53,6 +54,7 @@ def test_parameters_found_by_R(index):
     np.testing.assert_allclose(case.likelihood(out.fit), case.results["loglik"], rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x64", "tol"), [(False, 1e-3), (True, 1e-6)])
 def test_masked_batch_with_bad_members(rng, x64, tol):
     rhos = [-0.9, -0.3, 0, 0.5, 0.9, 0.97, 1, 1]
@@ -79,6 +81,7 @@ def test_irregular_times_from_a_start_of_zero(rng, unit):
     assert_close(out.params**unit, best(lambda p: p**lags, X, y, (0, 0.99)), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 def test_groups_in_the_interior_and_on_the_boundary(rng, x64):
     same, e = GROUPS[:, None] == GROUPS, normal(rng, N)
@@ -96,6 +99,7 @@ def test_groups_in_the_interior_and_on_the_boundary(rng, x64):
     assert_close(symmetry.params, np.array(expected), tol)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 @pytest.mark.parametrize(("method", "x64"), [("reml", True), ("ml", True), ("reml", False)])
 def test_random_slopes_match_mixedlm(rng, method, x64):
@@ -188,6 +192,7 @@ def test_the_highest_of_several_maxima_in_rho(rng):
         assert dense_reml(rho**lags, X, y) > max(dense_reml(r**lags, X, y) for r in grid) - 1e-6
 
 
+@pytest.mark.slow
 def test_random_slopes_reach_the_highest_maximum(rng):
     """Against a grid over all of `between`, on small data where maxima compete."""
     groups, Z = np.arange(24) // 4, np.c_[np.ones(24), normal(rng, 24)]
@@ -212,6 +217,7 @@ def test_random_slopes_reach_the_highest_maximum(rng):
     assert (found > highest - 1e-6).all()
 
 
+@pytest.mark.slow
 def test_slopes_in_any_unit_and_from_any_origin(rng, single_precision):
     visit = np.arange(N) % 8.0
     y = normal(rng, 10)[GROUPS] + visit * normal(rng, 10)[GROUPS] + normal(rng, N)
@@ -227,6 +233,7 @@ def test_slopes_in_any_unit_and_from_any_origin(rng, single_precision):
         assert_close(fit(origin, unit), fit(0, 1), 3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 def test_parameters_that_the_data_cannot_tell(rng, x64):
     Y, twice = normal(rng, (20, N)) + normal(rng, (20, 10))[:, GROUPS], [GROUPS, 9 - GROUPS]

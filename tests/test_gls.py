@@ -159,6 +159,7 @@ def test_refusals(options, error, advice):
         bqr.gls(np.ones((N, K)), pd.Series(np.ones(N)), **options)
 
 
+@pytest.mark.slow
 def test_a_million_autocorrelated_rows(rng):
     n, k = 1_000_000, 3
     X = normal(rng, (n, k))
@@ -174,6 +175,7 @@ def test_a_million_autocorrelated_rows(rng):
     np.testing.assert_allclose((above - below) / 0.02, (rising + falling) / 2, atol=0.01 * rising)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", range(12))
 def test_fits_by_R(index):
     records = json.loads(public_data("gls/r_reference.json").read_text())

@@ -41,6 +41,7 @@ def expected_report(fit):
     return *usual, *map(np.squeeze, tests), mean.predicted_mean, mean.se_mean
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cov_type", "model"),
     [(name, "weights") for name in ESTIMATORS] + [(name, "AR1") for name in ("HC3", "HAC")],

@@ -83,6 +83,7 @@ def test_eigenvalues_in_other_units(rng):
     assert (errors <= out.error_estimates).all() and (errors < 2e-4 * out.eigenvalues).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copies", [100, 15_001])
 def test_fit_of_repeated_rows(rng, copies):
     X, y, _ = regression(rng)
@@ -92,6 +93,7 @@ def test_fit_of_repeated_rows(rng, copies):
     assert_same_fit(fit, coef, stderr * np.sqrt((N - K) / (copies * N - K)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "right", "left", "blocked"])
 def test_errors_do_not_grow_with_the_rows(method):
     n = 1_500_007

@@ -111,6 +111,7 @@ def test_supports_by_penalty(rng, penalty, preconditioned):
     assert_close(out.eigenvalues, scipy.linalg.eigvalsh(A[free], B[free])[:K], 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [2, 3], ids=["twin left out", "twins in the block"])
 def test_second_derivative_of_a_simple_pair_beside_a_tie(rng, k):
     A, change = (

@@ -125,6 +125,7 @@ def test_bad_shapes_raise():
         bqr.lstsq(np.ones((N, K)), np.ones(N), rcond=-1)
 
 
+@pytest.mark.slow
 def test_second_order_at_constant_deficient_rank(rng):
     @jax.jit
     def solution(left, right, b, weights):

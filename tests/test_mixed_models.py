@@ -33,6 +33,7 @@ def member(batch, i):
     return jax.tree.map(lambda field: np.asarray(field)[i], batch)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "x64"), [(name, True) for name in RECORDS] + [("three_terms", False), ("arma", False)]
 )
@@ -97,6 +98,7 @@ def test_an_indefinite_kinship_is_named(rng):
     assert np.isfinite(bqr.gls(X, y, covariance=bqr.Kinship(0.1, rounded)).coef).all()
 
 
+@pytest.mark.slow
 def test_second_derivatives_in_a_kinship_with_repeated_eigenvalues(rng):
     y, change = normal(rng, N), np.cov(normal(rng, (N, N)))
 
@@ -117,6 +119,7 @@ def components(Z=X[:, ::2], within=1.0):
     return bqr.VarianceComponents(terms, within=within)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -141,6 +144,7 @@ def test_gradients_pass_through_the_estimates(rng, model):
     assert_close(run(0.0)[1], (run(1e-5)[0] - run(-1e-5)[0]) / 2e-5, 1e-5)
 
 
+@pytest.mark.slow
 def test_terms_keep_their_structure_in_a_masked_batch(rng):
     Y = draw(rng, np.eye(N) + SAME + 2 * (CROSSED[:, None] == CROSSED), 3)
     masks = rng.random(Y.shape) < 0.9
@@ -158,6 +162,7 @@ def test_terms_keep_their_structure_in_a_masked_batch(rng):
     assert_close(bqr.gls(X, Y[1], covariance=one.covariance, mask=keep)[:9], one.fit[:9], 1e-8)
 
 
+@pytest.mark.slow
 def test_crossed_terms_need_no_large_matrix():
     n = 73_000
     terms = [bqr.RandomIntercept(1.0, groups=np.arange(n) % count) for count in (3000, 1100)]
@@ -190,6 +195,7 @@ def test_meta_analysis_with_known_variances(rng):
     assert_close(out.df, 2 * variance(best) ** 2 * curvature / slope**2, 1e-4)
 
 
+@pytest.mark.slow
 def test_arma_estimates_are_stationary_and_invertible(rng, single_precision):
     """Differenced noise has a unit root in its average, and summed noise one in its regression."""
     noise = normal(rng, (40, N + 1))

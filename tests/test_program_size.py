@@ -2,6 +2,7 @@
 
 import json
 
+import pytest
 from helpers import run_python
 
 MEASURE = """
@@ -39,6 +40,7 @@ print(json.dumps({
 """
 
 
+@pytest.mark.slow
 def test_kernels_and_scratch_memory():
     # With XLA's own settings, as users have them.
     sizes = json.loads(run_python("-c", MEASURE, XLA_FLAGS=""))

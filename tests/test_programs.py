@@ -14,6 +14,7 @@ def code_of(page):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
 def test_python_blocks_run_in_order(page):
     assert run_python("-c", code_of(page) + "\nprint('finished')").endswith("finished\n")
@@ -24,6 +25,7 @@ def test_every_public_name_has_an_example():
     assert [name for name in bqr.__all__ if f"bqr.{name}" not in code] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("matrix", [None, "mhd1280b.mtx", "lund_b.mtx"])
 def test_demo(matrix):
     arguments = [public_data(f"matrices/{matrix}")] if matrix else []
@@ -33,6 +35,7 @@ def test_demo(matrix):
     assert all(float(error) < 1e-12 for error in errors)
 
 
+@pytest.mark.slow
 def test_benchmark_of_qr():
     output = run_python("-m", "benchmarks.qr", "--sizes=tiny", "--rounds=1", "--no-pymor")
     errors = re.findall(r"\| jax_bqr \|.* \| (\S+) \|$", output, re.M)

@@ -109,6 +109,7 @@ def test_independent_columns_are_not_mistaken_for_dependent(rng, mixing):
     assert_close(ours, jax.grad(lambda X: scalar_loss(whitened_qr(X, B)[0]))(X), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(5, 0), (0, 3), (0, 0), (5, 1), (1, 1), (1, 4), (3, 7), (4, 4)])
 @pytest.mark.parametrize("method", METHODS)
 def test_shapes_follow_numpy(rng, method, shape):

@@ -14,6 +14,7 @@ from jax_bqr._backend.sums import inner, sum_rows
 SIZES = pytest.mark.parametrize("n", [2**14, 20011])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1000, 2**12, 2**16, 100003])
 def test_sums_of_like_terms(n):
     rows = np.float32(0.7) + np.float32(0.1) * (np.arange(n) % 3 == 0)[:, None]
@@ -27,6 +28,7 @@ def test_sums_of_like_terms(n):
         assert_close(results, (exact,) * 3, allowed)
 
 
+@pytest.mark.slow
 @SIZES
 def test_factorizations(rng, n):
     X, B = normal(rng, (n, 10)), scipy.sparse.diags([1.0, 4, 1], [-1, 0, 1], (n, n))
@@ -38,6 +40,7 @@ def test_factorizations(rng, n):
     assert_close(bqr.extend(Q[:, :7], X[:, 7:], B).R, expected[7:, 7:])
 
 
+@pytest.mark.slow
 @SIZES
 def test_robust_fit(rng, n):
     X, y, weights = normal(rng, (n, 4)), normal(rng, n), rng.uniform(1, 2, n)
@@ -46,6 +49,7 @@ def test_robust_fit(rng, n):
     assert_close((fit.coef, fit.stderr, fit.loglik), (expected.params, expected.bse, expected.llf))
 
 
+@pytest.mark.slow
 @SIZES
 def test_eigenvalues(rng, n):
     diagonal, coupling = 3 + np.arange(n) ** 1.5, np.ones(n - 1)

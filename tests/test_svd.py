@@ -31,6 +31,7 @@ def test_singular_values_down_to_rounding_errors(rng, dtype):
     assert not s[1].any() and np.isnan(s[2]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "dtype"), [((8, 3), complex), ((3, 5), float)])
 def test_second_order_in_both_modes(rng, shape, dtype):
     X, B = normal(rng, shape, dtype), definite(rng, shape[0], 3, dtype)

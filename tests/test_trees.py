@@ -40,6 +40,7 @@ def test_gauss_newton_product_on_a_model(rng):
     assert_close(*(jax.jit(jax.value_and_grad(loss))(inputs) for loss in (ours, theirs)))
 
 
+@pytest.mark.slow
 def test_every_form_of_B(rng, subtests):
     X = {"grid": normal(rng, (3, 2, 4)), "scalar": normal(rng, 3)}
     weights = jax.tree.map(lambda x: jnp.asarray(1 + x[0] ** 2), X)
