@@ -41,6 +41,11 @@ def _sum_of_terms(Y: Array, Z: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
+def tiny_product(A: Array, B: Array) -> Array:
+    """AB for small matrices. A few columns cost less written out than in a call to a library."""
+    return (A[:, :, None] * B).sum(axis=1) if route.unrolls_columns(len(B)) else A @ B
+
+
 @custom_vmap
 def inner_with_shared(X: Array, Y: Array) -> Array:
     """XᴴY for blocks. A batch of X that shares Y is one wide block, and not many long sums."""

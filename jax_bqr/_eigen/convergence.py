@@ -9,7 +9,7 @@ from jax import Array
 
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import abs2, column_inner, hermitian_part, scrambled
-from jax_bqr._backend import lapack, masks
+from jax_bqr._backend import lapack, masks, sharding
 from jax_bqr._backend.reductions import largest, smallest
 from jax_bqr._backend.sums import inner
 from jax_bqr._eigen.pencil import Balanced
@@ -59,7 +59,8 @@ def judge(pencil: Balanced, X: Array, next_value: Array, tol: Array | None) -> V
     images = pencil.A(probes), pencil.B(probes)
     row_noise = eps * jnp.stack([functools.reduce(jnp.maximum, jnp.abs(P.T)) for P in images], 1)
     noise = jnp.abs(X) * (row_noise[:, :1] + row_noise[:, 1:] * sizes)
-    lengths, norms, noise = (jnp.sqrt(abs2(V).sum(axis=0)) for V in (BX, residuals, noise))
+    squares = sharding.stack([abs2(V) for V in (BX, residuals, noise)], 1)
+    lengths, norms, noise = jnp.sqrt(squares.sum(axis=0))
     ordinary = tolerances.ROW_NOISE * eps * pencil.softness
     rounding = tolerances.ROW_NOISE * (noise + eps * sizes.max()) + ordinary
 

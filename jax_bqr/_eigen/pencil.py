@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import adjoint, nonzero, scrambled
 from jax_bqr._backend import loops
 from jax_bqr._backend.powers import power_of_two
-from jax_bqr._backend.reductions import squares
+from jax_bqr._backend.reductions import column_maxima, squares
 from jax_bqr._backend.sums import inner, quick_inner
 from jax_bqr._operators.operator import Identity, Operator
 
@@ -66,8 +67,10 @@ def balance(pencil: Pencil, like: Array, largest: bool) -> Balanced:
     )
     both = (masses != 0) & (stiffnesses != 0)
     ratios = jnp.where(both, stiffnesses / nonzero(masses), 0)
-    size, count = power_of_two(ratios.max()), both.astype(ratios.dtype).sum()
-    softness = jnp.where(count > 0, count / jnp.where(both, size / nonzero(ratios), 0).sum(), 1)
+    size = power_of_two(column_maxima(ratios, compact=True))
+    terms = jnp.where(np.array([True, False]), 1, size / nonzero(ratios)[:, None])
+    count, reciprocals = jnp.where(both[:, None], terms, 0).sum(axis=0)  # one sum, for its kernels
+    softness = jnp.where(count > 0, count / reciprocals, 1)
     # Rows far stiffer than the rest, such as supports by penalty, are scaled as if massless.
     cap = jnp.minimum(power_of_two(softness / tolerances.penalty(softness.dtype)), 1)
     cap = jnp.ones_like(cap) if largest else cap
@@ -76,7 +79,7 @@ def balance(pencil: Pencil, like: Array, largest: bool) -> Balanced:
     units = 1 / power_of_two(jnp.sqrt(masses) / 2)[:, None]
     Y, BY = (None, None) if pencil.Y is None else (pencil.Y / units, units * pencil.B(pencil.Y))
     jacobi = 1 / nonzero(masses if largest else stiffnesses / size + softness * masses / 16)
-    mixed = units.max() > _MIXED_UNITS * units.min()
+    mixed = column_maxima(units[:, 0], compact=True) > _MIXED_UNITS * units.min()
     scaling = jnp.where(mixed, jacobi[:, None], 1) / units / units
     hermitian = A_hermitian & B_hermitian
     return Balanced(pencil, units, -size if largest else size, softness, hermitian, scaling, Y, BY)

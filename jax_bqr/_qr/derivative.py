@@ -15,7 +15,7 @@ from jax_bqr._algebra.triangular import upper_half, upper_inverse
 from jax_bqr._backend import sharding
 from jax_bqr._backend.linear import sparse_jvp, with_adjoint
 from jax_bqr._backend.loops import update_if
-from jax_bqr._backend.products import tall_product
+from jax_bqr._backend.products import tall_product, tiny_product
 from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import compiled
 from jax_bqr._qr.results import QRResult
@@ -90,7 +90,7 @@ def pullback(point: Point, Q_bar: Array, R_bar: Array) -> Change:
     """
     Q, R, Z, dependent, B = point
     R_bar = B.rows.total(R_bar)  # with the rows split, each device holds a share of it
-    N = R_bar @ adjoint(R) - B.rows.quick_inner(Q, Q_bar)
+    N = tiny_product(R_bar, adjoint(R)) - B.rows.quick_inner(Q, Q_bar)
     K = jnp.where(on_diagonal(N), N.real, upper_triangle(N) + adjoint(upper_triangle(N)))
     QK = tall_product(Q, K)
 

@@ -1,0 +1,72 @@
+"""What each route gains where it is chosen, beside the others forced on the same problem."""
+
+import jax
+import numpy as np
+
+import jax_bqr as bqr
+from benchmarks import problems, small, timing
+from jax_bqr._backend.route import forced
+from jax_bqr._least_squares import route as least_squares
+from jax_bqr._least_squares.route import Factoring
+from jax_bqr._qr.route import Route
+
+
+def compare(name, function, arguments, routes, rounds):
+    """`routes` has the chosen one first, and then its rivals."""
+    programs = {}
+    for label, route in routes.items():
+        with forced((route,)):
+            programs[label] = jax.jit(lambda *a: function(*a)).lower(*arguments).compile()
+    (chosen, ms), *rivals = timing.milliseconds(programs, arguments, rounds).items()
+    rival, theirs = min(rivals, key=lambda pair: pair[1])
+    timing.print_row(chosen, name, f"{ms:.3g}", rival, f"{ms / theirs:.2f}")
+
+
+def qr(options):
+    def row(name, function, arguments, *routes):
+        compare(name, function, arguments, {r.name: r for r in routes}, options.rounds)
+
+    gram = Route.PASSES, Route.SKETCH
+    steps, batch = small.descent(bqr.qr, 1000), small.arguments("weights", (4000, 90, 6), 1e3)
+    one = small.arguments("weights", (70, 5), 1e3)
+    row("1000 gradient steps, weights 70×5", steps, one, Route.LAPACK, Route.GRAM_SCHMIDT, *gram)
+    row("weights 4000×90×6", jax.vmap(bqr.qr), batch, Route.GRAM_SCHMIDT, Route.LAPACK, *gram)
+    steps = small.descent(small.on_stencil(bqr.qr), 1000)
+    row("1000 gradient steps, stencil 70×5", steps, small.arguments("stencil", (70, 5)), *gram)
+    work = problems.workload("dense", (2000, 100), options.float32)
+    ill = work.matrix(1e5 if options.float32 else 1e12), work.parameter
+    row(f"{work.name}, ill conditioned", work.jit(bqr.qr), ill, *gram[::-1])
+
+
+def fits(options):
+    def fit(X, y, weights):
+        return bqr.gls(X, y, weights=weights)[:2]
+
+    def row(name, shapes, *routes):
+        rng = np.random.default_rng(0)
+        data = [rng.uniform(1, 2, shape) for shape in shapes]
+        routes = {
+            factoring.name + ", screened" * screened: least_squares.Route(factoring, screened)
+            for factoring, screened in routes
+        }
+        compare(name, fit, data, routes, options.rounds)
+
+    loop, unrolled, project, by_qr = ((factoring, True) for factoring in Factoring)
+    own = (8000, 110, 5), (8000, 110), (8000, 110)
+    row("8000 of 110×5", own, unrolled, loop, project, by_qr)
+    wider = (2000, 110, 12), (2000, 110), (2000, 110)
+    row("2000 of 110×12", wider, loop, (Factoring.SWEEP, False), project, by_qr)
+    row(
+        "300 designs of 110×5 with 20 responses each",
+        [(300, 1, 110, 5), (300, 20, 110), (110,)],
+        project,
+        by_qr,
+    )
+    row("One of 20000×80", [(20000, 80), (20000,), (20000,)], by_qr, loop, project)
+
+
+if __name__ == "__main__":
+    chosen = timing.parse(__doc__, [qr, fits])
+    timing.print_header("Routes", "Route", "Workload", "ms", "The best other", "Ratio")
+    for table in chosen.tables:
+        table(chosen)
