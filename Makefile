@@ -33,6 +33,7 @@ benchmarks: $(VENV)/has-benchmarks
 	$(RUN) -m benchmarks.methods
 	$(RUN) -m benchmarks.least_squares
 	$(RUN) -m benchmarks.least_squares --float32
+	$(RUN) -m benchmarks.routes --float32
 	$(RUN) -m benchmarks.mixed
 	$(RUN) -m benchmarks.eigen
 

@@ -132,7 +132,7 @@ def eigsh(options):
         ("10 lowest of a box", box, 10, 0.0),
         ("30 interior of the square", square, 30, 5000.0),
     ]:
-        shift_and_invert(name, pencil, k, sigma, min(options.rounds, 3))
+        shift_and_invert(name, pencil, k, sigma, options.rounds)
 
 
 def first_call_program(name):

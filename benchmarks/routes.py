@@ -22,17 +22,22 @@ def compare(name, function, arguments, routes, rounds):
     timing.print_row(chosen, name, f"{ms:.3g}", rival, f"{ms / theirs:.2f}")
 
 
+def in_a_scan(X, weights):
+    return jax.lax.fori_loop(0, 500, lambda _, X: X + 1e-6 * bqr.qr(X, weights).Q, X)
+
+
 def qr(options):
+    """Gram passes serve every problem, and so need no gain."""
+
     def row(name, function, arguments, *routes):
         compare(name, function, arguments, {r.name: r for r in routes}, options.rounds)
 
     gram = Route.PASSES, Route.SKETCH
-    steps, batch = small.descent(bqr.qr, 1000), small.arguments("weights", (4000, 90, 6), 1e3)
-    one = small.arguments("weights", (70, 5), 1e3)
-    row("1000 gradient steps, weights 70×5", steps, one, Route.LAPACK, Route.GRAM_SCHMIDT, *gram)
+    one, batch = (small.arguments("weights", shape, 1e3) for shape in ((70, 5), (4000, 90, 6)))
+    row(
+        "500 steps in a scan, weights 70×5", in_a_scan, one, Route.LAPACK, Route.GRAM_SCHMIDT, *gram
+    )
     row("weights 4000×90×6", jax.vmap(bqr.qr), batch, Route.GRAM_SCHMIDT, Route.LAPACK, *gram)
-    steps = small.descent(small.on_stencil(bqr.qr), 1000)
-    row("1000 gradient steps, stencil 70×5", steps, small.arguments("stencil", (70, 5)), *gram)
     work = problems.workload("dense", (2000, 100), options.float32)
     ill = work.matrix(1e5 if options.float32 else 1e12), work.parameter
     row(f"{work.name}, ill conditioned", work.jit(bqr.qr), ill, *gram[::-1])
@@ -52,8 +57,14 @@ def fits(options):
         compare(name, fit, data, routes, options.rounds)
 
     loop, unrolled, project, by_qr = ((factoring, True) for factoring in Factoring)
-    own = (8000, 110, 5), (8000, 110), (8000, 110)
-    row("8000 of 110×5", own, unrolled, loop, project, by_qr)
+    row(
+        "One X of 180×6, 8000 sets of weights",
+        [(180, 6), (8000, 180), (8000, 180)],
+        unrolled,
+        loop,
+        project,
+        by_qr,
+    )
     wider = (2000, 110, 12), (2000, 110), (2000, 110)
     row("2000 of 110×12", wider, loop, (Factoring.SWEEP, False), project, by_qr)
     row(
