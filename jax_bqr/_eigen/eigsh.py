@@ -158,7 +158,8 @@ def _batched_eigsh(
         start = sharding.vary_with(lax.stop_gradient(start), A, B, inverse, shift, tol)
         if not options.own_solve and not (shift is None and isinstance(B, Identity)):
             parts: Any = (B, Identity(), 0 * tol) if shift is None else (A, B, shift)
-            inverse = shifted_inverse(*lax.stop_gradient((*parts, start[:, 0])))
+            matrix, masses, at = lax.stop_gradient(parts)
+            inverse = shifted_inverse(matrix, masses, at, start[:, 0])
         pencil = Pencil(A, B, lax.stop_gradient(inverse), None)
         pairs, sound, report = _solve(options, False, pencil, start, shift, tol)
         return EigshResult(*nan_unless(sound, (pairs.values, pairs.X)))._with_extra(report)
