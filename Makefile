@@ -29,7 +29,7 @@ notebooks: $(VENV)/has-notebooks
 benchmarks: $(VENV)/has-benchmarks
 	$(RUN) -m benchmarks.orthogonality docs/orthogonality.png
 	$(RUN) -m benchmarks.small --float32
-	$(RUN) -m benchmarks.qr --plot docs/fastest.png
+	$(RUN) -m benchmarks.qr --float32 --plot docs/fastest.png
 	$(RUN) -m benchmarks.methods
 	$(RUN) -m benchmarks.least_squares
 	$(RUN) -m benchmarks.least_squares --float32
