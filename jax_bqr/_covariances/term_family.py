@@ -124,7 +124,7 @@ class GroupSums:
             return sweep(rows, k, rescale=False).triangle.filled(
                 self.dependent
             ), self.logdet + logdet
-        schur = self.rest.factor(inverse_root, self.rest.whitened_gram(inverse_root), later)
+        schur = self.rest.factor(inverse_root, later)
         scores = schur.scores(self.within_sums, along)
         S = inner(rows, rows) - adjoint(scores) @ schur.matrix.solve(scores)
         gram = S[:k, :k] + (on_diagonal(S[:k, :k]) & self.dependent)

@@ -120,14 +120,13 @@ class Rest:
         parts = map(per_group, roots, self._split(V))
         return sharding.concatenate([part.reshape(-1, V.shape[1]) for part in parts])
 
-    def whitened_gram(self, inverse_root: Array) -> Array:
+    def _whitened_gram(self, inverse_root: Array) -> Array:
         """ZᵀΣ₁⁻¹Z. With one factor of its large product fixed, a derivative costs one more."""
         weighted = per_group(per_group(inverse_root.mT, inverse_root), self.along)
         return self.gram + jnp.tensordot(self.along, weighted, ((0, 1), (0, 1)))
 
-    def factor(self, inverse_root: Array, gram: Array, roots: Sequence[Array]) -> "Schur":
-        """From the `whitened_gram`."""
-        transposed = [root.T for root in roots]
+    def factor(self, inverse_root: Array, roots: Sequence[Array]) -> "Schur":
+        gram, transposed = self._whitened_gram(inverse_root), [root.T for root in roots]
         M = self.scaled(transposed, self.scaled(transposed, gram).T)
         return Schur(self, transposed, inverse_root, Definite.of(identity_like(M) + M))
 

@@ -96,7 +96,7 @@ class VarianceComponents(Covariance):
 
         rest = Rest.of(first, [terms[i] for i in order[1:]])
         roots = [_square_root(*parts[i][:2], terms[i], keep) for i in order[1:]]
-        schur = rest.factor(inverse_root, rest.whitened_gram(inverse_root), roots)
+        schur = rest.factor(inverse_root, roots)
 
         def apply(V: Array) -> Array:
             V = within.apply(V)
