@@ -111,8 +111,9 @@ def test_derivatives_match_one_factorization_of_both(rng, dtype):
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 def test_meeting_nothing_new_again_and_again(rng, dtype):
     """Dropping a column brings back a size of V whose made-up direction is still in it."""
-    weights, V = rng.uniform(1, 2, N).astype(np.finfo(dtype).dtype), np.zeros((N, M), dtype)
-    for slot in [*range(M), 0, 1, 2]:
-        V[:, slot] = 0
-        V[:, slot] = bqr.extend(V, np.zeros((N, 1), dtype), weights).Q[:, 0]
-    assert_close(V.conj().T * weights @ V, np.eye(M), 4 * M * np.finfo(dtype).eps)
+    for weights in rng.uniform(1, 2, (20, N)).astype(np.finfo(dtype).dtype):
+        V = np.zeros((N, M), dtype)
+        for slot in [*range(M), 0, 1, 2]:
+            V[:, slot] = 0
+            V[:, slot] = bqr.extend(V, np.zeros((N, 1), dtype), weights).Q[:, 0]
+        assert_close(V.conj().T * weights @ V, np.eye(M), M * np.finfo(dtype).eps)

@@ -44,12 +44,16 @@ class _Trial(NamedTuple):
     done: Any
 
 
+def _unchanged(Y: Array) -> Array:
+    return Y
+
+
 def build_basis(
     B: Operator,
     like: Array,
     k: int,
     seed: Array | None = None,
-    project: Callable[[Array], Array] = lambda Y: Y,
+    project: Callable[[Array], Array] = _unchanged,
     draw: Any = 0,
 ) -> Basis:
     """B-orthonormalise `seed`, by default a fixed pseudo-random block with the rows of `like`.
@@ -95,6 +99,10 @@ def build_basis(
         # Make one more pass than orthogonality needs. If B's rows differ much in size, it removes
         # the errors that the large rows left in U, so that X = QR holds in the small rows too.
         settled = (fault == Fault.NONE) & (last.fault == Fault.NONE)
+        if project is not _unchanged:
+            # A projection that removes most of a column leaves errors that are large beside the
+            # rest. From the second pass on, the columns went into it with norm one.
+            settled &= ~is_first & ~any_true(live & (squares < tolerances.SURVIVING_FRACTION**2))
         hopeless = ~factor.usable | (fault == Fault.NOT_HERMITIAN)
         done = settled | hopeless | (last.passes + 1 == tolerances.BASIS_PASSES)
         Z = jnp.where(live, factor.Z, 0)
