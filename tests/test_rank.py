@@ -17,6 +17,9 @@ from helpers import (
 )
 
 import jax_bqr as bqr
+from jax_bqr._algebra import tolerances
+from jax_bqr._operators.operator import Identity
+from jax_bqr._qr.rank import independent_columns
 
 N, K = 30, 6
 
@@ -107,6 +110,24 @@ def test_independent_columns_are_not_mistaken_for_dependent(rng, mixing):
     # Q is the same for X and for X times a triangular matrix with a positive diagonal.
     ours = jax.grad(lambda X: scalar_loss(bqr.qr(X @ mixing, B).Q))(X)
     assert_close(ours, jax.grad(lambda X: scalar_loss(whitened_qr(X, B)[0]))(X), 1e-6)
+
+
+@pytest.mark.parametrize("k", [K, 24])
+def test_dependent_columns_are_those_that_a_test_in_order_finds(rng, k):
+    tolerance, counts = tolerances.dependence(float, N, k), set()
+    for decades in rng.uniform(10, 40, 40):
+        X = with_singular_values(rng, N, np.logspace(0, -decades, k))
+        X = X[:, rng.integers(0, k, k)] * (rng.random(k) > 0.1) if rng.random() < 0.5 else X
+        R = np.linalg.qr(X, mode="r")
+        R *= np.where(R.diagonal() < 0, -1, 1)[:, None]
+        scaled, expected = R / np.linalg.norm(R, axis=0).clip(1e-300), []
+        for j in range(k):
+            multiples = scipy.linalg.solve_triangular(scaled[:j, :j], scaled[:j, j])
+            expected.append(scaled[j, j] > tolerance * np.hypot(1, np.linalg.norm(multiples)))
+            scaled[:, j] = scaled[:, j] if expected[-1] else np.arange(k) == j
+        np.testing.assert_array_equal(independent_columns(X, Identity(), R), expected)
+        counts.add(sum(expected))
+    assert len(counts) > 3
 
 
 @pytest.mark.slow

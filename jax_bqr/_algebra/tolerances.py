@@ -74,6 +74,11 @@ def smallest_square(dtype: DTypeLike, n: int) -> float:
     return n * float(jnp.finfo(dtype).tiny) / eps(dtype)
 
 
+def gram_range(dtype: DTypeLike, n: int) -> tuple[float, float]:
+    """The squared norms whose ratios, which arise in R⁻¹, underflow cannot spoil."""
+    return smallest_square(dtype, n), 1 / smallest_square(dtype, 1)
+
+
 def gram_excess(k: int) -> float:
     """The largest trace(G⁻¹) − k, G having a unit diagonal, at which one pass suffices.
 

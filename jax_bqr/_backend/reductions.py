@@ -53,6 +53,13 @@ def smallest(x: Array) -> Array:
     return _reduce(x, np.iinfo(x.dtype).max, lax.min, None)
 
 
+def extremes(x: Array) -> tuple[Array, Array]:
+    """The least and the greatest entry of a real vector."""
+    start = np.array(np.inf, x.dtype), np.array(-np.inf, x.dtype)
+    both = lax.reduce((x, x), start, lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1])), [0])
+    return both[0], both[1]
+
+
 def any_true(flags: Array) -> Array:
     return _reduce(flags, False, lax.bitwise_or, None)
 

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from jax_bqr._algebra import tolerances
-from jax_bqr._algebra.arrays import adjoint, diagonal, on_diagonal
+from jax_bqr._algebra.arrays import abs2, adjoint, diagonal, hermitian_part, on_diagonal
 from jax_bqr._backend import lapack
-from jax_bqr._backend.loops import repeat_while
-from jax_bqr._backend.reductions import squares
+from jax_bqr._backend.loops import any_member, repeat_while
+from jax_bqr._backend.reductions import squares, total
 
 
 class GramFactor(NamedTuple):
@@ -38,9 +38,10 @@ class GramFactor(NamedTuple):
 
 
 class _Attempt(NamedTuple):
-    R: Array
-    Z: Array
-    trace: Array  # of the inverse of what was factored
+    R: Any
+    Z: Any
+    trace: Any  # of the inverse of what was factored, scaled to a unit diagonal
+    earlier_trace: Any
     count: Any
 
 
@@ -54,26 +55,31 @@ def factor_gram(
     k, identity = len(G), on_diagonal(G)
     if live is not None:
         G = jnp.where(live[:, None] & live, G, identity.astype(G.dtype))
+
+    # Cholesky's errors follow each column's norm. So G needs no scaling, but its measures do.
     pivots = diagonal(G).real
-    norms = jnp.sqrt(jnp.where(pivots >= tolerances.smallest_square(G.dtype, n), pivots, -1))
-    G = G / (norms[:, None] * norms)
+    lowest, highest = tolerances.gram_range(G.dtype, n)
+    norms = jnp.sqrt(jnp.where((pivots >= lowest) & (pivots <= highest), pivots, -1))
+    sizes, skews = (abs2(M / (norms[:, None] * norms)) for M in (G, G - adjoint(G)))
 
     # The skew part is a sample of the rounding errors in the product with B.
-    skew = jnp.sqrt(squares(G - adjoint(G)))
-    shift = caution * (tolerances.gram_shift(G.dtype) * (jnp.sqrt(squares(G)) + k**0.5) + skew)
-    G = (G + adjoint(G)) / 2
+    unit = tolerances.gram_shift(G.dtype)
+    shift = caution * (jnp.sqrt(total(unit**2 * jnp.minimum(sizes, 1) + skews)) + unit * k**0.5)
+
+    def too_singular(trace: Array) -> Any:
+        return ~((trace <= k + tolerances.gram_excess(k)) | (trace * shift <= 1))
 
     def attempt(last: _Attempt) -> _Attempt:
-        shifted = G + jnp.where(identity & (last.count > 0), shift, 0)
-        R, Z = lapack.cholesky_and_inverse(shifted, avoid_threads=avoid_threads)
-        return _Attempt(R, Z, squares(Z), last.count + 1)
+        shifted = G * (1 + jnp.where(identity & too_singular(last.trace), shift, 0))
+        R, Z = lapack.cholesky_and_inverse(hermitian_part(shifted), avoid_threads=avoid_threads)
+        return _Attempt(R, Z, squares(norms[:, None] * Z), last.trace, last.count + 1)
 
-    def too_singular(last: _Attempt) -> Array:
-        sound = (last.trace <= k + tolerances.gram_excess(k)) | (last.trace * shift <= 1)
-        return jnp.logical_and(~sound, last.count < 2)
+    def unfinished(last: _Attempt) -> Any:
+        # A batch repeats as one: the members that need no shift get the same factor again.
+        return (last.count == 0) | ((last.count == 1) & any_member(too_singular(last.trace)))
 
-    untried: Any = np.array(np.inf, norms.dtype)
-    R, Z, trace, count = repeat_while(too_singular, attempt, _Attempt(G, G, untried, np.int32(0)))
-    excess = jnp.where(count == 1, trace - k, jnp.inf)
-    skewed = skew > tolerances.asymmetry(G.dtype)
-    return GramFactor(R * norms, Z / norms[:, None], excess, skewed, jnp.isfinite(trace))
+    blank, untried = np.zeros(G.shape, G.dtype), np.zeros((), pivots.dtype)
+    end = repeat_while(unfinished, attempt, _Attempt(blank, blank, untried, untried, np.int32(0)))
+    excess = jnp.where(too_singular(end.earlier_trace), jnp.inf, end.trace - k)
+    skewed = shift > caution * tolerances.asymmetry(G.dtype)
+    return GramFactor(end.R, end.Z, excess, skewed, jnp.isfinite(end.trace))

@@ -24,6 +24,8 @@ from jax_bqr._gram.factor import factor_gram
 from jax_bqr._gram.sketch import Sketch, holds_in_B_norm, sketch
 from jax_bqr._operators.operator import Operator
 
+_PROVEN = np.int32(-1)
+
 
 class _State(NamedTuple):
     """X = VC + YR."""
@@ -31,8 +33,7 @@ class _State(NamedTuple):
     Y: Array
     R: Any
     C: Any = None
-    proven: Any = np.False_
-    passes_left: Any = np.int32(tolerances.GRAM_PASSES)
+    passes_left: Any = np.int32(tolerances.GRAM_PASSES)  # or _PROVEN, once Y is B-orthonormal
 
 
 def gram_passes(
@@ -52,16 +53,16 @@ def sketched_passes(X: Array, B: Operator, live: Array | None = None) -> Factors
     return _until_proven(_State(Y, first.R), B, live, None, first)
 
 
-def _until_proven(start: _State, *args: Any) -> Factors:
-    end = repeat_per_member(lambda s: ~s.proven & (s.passes_left > 0), _one_pass, start, *args)
+def _until_proven(start: _State, B: Operator, *args: Any) -> Factors:
+    end = repeat_per_member(lambda state: state.passes_left > 0, _one_pass, start, B, *args)
     R = end.R if end.C is None else sharding.concatenate([end.C, end.R])
-    return Factors(end.Y, R).unless(end.proven)
+    return Factors(end.Y, R).unless((end.passes_left == _PROVEN) & ~B.has_invalid_weights(end.Y))
 
 
 def _one_pass(
     last: _State, B: Operator, live: Array | None, V: Array | None, first: Sketch | None
 ) -> _State:
-    Y, C, rows = last.Y, last.C, B.rows
+    Y, C, rows, passes_left = last.Y, last.C, B.rows, last.passes_left - 1
     if V is not None:
         overlap = rows.inner(V, B(Y))
         Y, C = Y - V @ overlap, C + overlap @ last.R
@@ -72,10 +73,10 @@ def _one_pass(
     if V is not None:
         # Multiplying by Z magnifies the projection's rounding errors, about eps times `overlap`.
         final &= squares(overlap @ factor.Z) <= 1
-    Y, passes_left = divide(Y, factor.R, factor.Z, factor.needs_refinement), last.passes_left - 1
+    Y = divide(Y, factor.R, factor.Z, factor.needs_refinement)
     sound = factor.usable & ~(final & factor.skewed)
     if first is None:
-        return _State(Y, factor.R @ last.R, C, final & sound, passes_left * sound)
+        return _State(Y, factor.R @ last.R, C, jnp.where(final, _PROVEN, passes_left) * sound)
 
     empty = norms == 0 if live is None else live & (norms == 0)
     R = jnp.where(empty, 0, factor.R) @ last.R
@@ -86,6 +87,7 @@ def _one_pass(
         # give up, and leave it to the scan.
         hidden = rows.largest(jnp.where(empty, jnp.abs(new.Y), 0).max()) != 0
         Y = jnp.where(empty, rows.scrambled(new.Y, len(G), stream=1), new.Y)
-        return new._replace(Y=Y, proven=np.False_, passes_left=new.passes_left * ~hidden)
+        return new._replace(Y=Y, passes_left=passes_left * (sound & ~hidden))
 
-    return update_if(any_true(empty), renewed, _State(Y, R, C, final & sound, passes_left * sound))
+    new = _State(Y, R, C, jnp.where(final, _PROVEN, passes_left) * sound)
+    return update_if(any_true(empty), renewed, new)

@@ -4,31 +4,31 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jax_bqr._algebra import indexing, tolerances
 from jax_bqr._algebra.arrays import diagonal, sign
 from jax_bqr._algebra.faults import Factors
 from jax_bqr._algebra.rows import LOCAL
 from jax_bqr._backend import lapack, loops
-from jax_bqr._backend.reductions import any_true, largest
+from jax_bqr._backend.reductions import extremes
 from jax_bqr._gram.schmidt import orthogonalize
-from jax_bqr._operators.operator import Identity, Operator
+from jax_bqr._operators.operator import Identity, Operator, real_weights
 
 
 def by_lapack(X: Array, B: Operator) -> Factors:
     """LAPACK's reflections on √w·X. They would lose light rows beside heavy ones."""
-    weights = B.diagonal(X).real
-    roots = jnp.sqrt(weights)[:, None]
-    Q, R = lapack.qr(roots * X)
-    phases = sign(diagonal(R))
-    light = ~(weights * tolerances.MILD_WEIGHTS > largest(weights))
-    return Factors(Q * phases / roots, phases.conj()[:, None] * R).unless(~any_true(light))
+    weights = real_weights(B.diagonal(X))
+    reciprocals = lax.rsqrt(weights)[:, None]
+    Q, R = lapack.qr(weights[:, None] * reciprocals * X)
+    phases, (lightest, heaviest) = sign(diagonal(R)), extremes(weights)
+    are_mild = lightest * tolerances.MILD_WEIGHTS > heaviest
+    return Factors(Q * phases * reciprocals, phases.conj()[:, None] * R).unless(are_mild)
 
 
 def by_gram_schmidt(X: Array, B: Operator) -> Factors:
     """Its products are with vectors, which XLA runs faster on a batch than LAPACK its own."""
-    weights, position = B.diagonal(X).real, np.arange(X.shape[1], dtype=np.int32)
+    weights, position = real_weights(B.diagonal(X)), np.arange(X.shape[1], dtype=np.int32)
     # A zero weight becomes one too small to change any sum, so that Q can be divided by it.
     faint, heaviest = tolerances.eps(X.dtype) ** 2, weights.max()
     roots = jnp.where(weights == 0, faint * jnp.sqrt(heaviest), jnp.sqrt(weights))

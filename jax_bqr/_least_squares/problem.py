@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import column_inner
 from jax_bqr._backend import sharding
-from jax_bqr._operators.operator import Identity, Operator, is_weight
+from jax_bqr._operators.operator import Identity, Operator, real_weights
 
 
 class Design(NamedTuple):
@@ -50,8 +50,7 @@ class Design(NamedTuple):
 
     def root_weights(self) -> Array:
         """√w for a diagonal B, and NaN where w is no weight."""
-        weights = self.B.diagonal(self.A)
-        return jnp.sqrt(jnp.where(is_weight(weights), weights.real, -1))
+        return jnp.sqrt(real_weights(self.B.diagonal(self.A)))
 
 
 class BasicSolution(NamedTuple):

@@ -90,6 +90,11 @@ def is_weight(entries: Array) -> Array:
     return ~(jnp.abs(entries.imag) > tolerances.asymmetry(entries.dtype) * entries.real)
 
 
+def real_weights(entries: Array) -> Array:
+    """Real numbers, whose square root is NaN for an entry that is no weight."""
+    return jnp.where(is_weight(entries), entries.real, -1) if jnp.iscomplexobj(entries) else entries
+
+
 def estimate_row_sizes(V: Array, BV: Array) -> Array:
     """`Operator.row_sizes` from a product already made. Rows that V misses get the largest."""
     reach = jnp.abs(V).max(axis=1)

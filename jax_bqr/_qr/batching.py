@@ -17,6 +17,7 @@ from typing import Any
 from jax import Array
 
 from jax_bqr._algebra.faults import Factors
+from jax_bqr._backend import lean
 from jax_bqr._backend.batching import by_batch, in_cache_sized_chunks, replace_where
 from jax_bqr._gram.passes import gram_passes, sketched_passes
 from jax_bqr._gram.weighted import by_gram_schmidt, by_lapack
@@ -44,6 +45,8 @@ def measured(
 ) -> Factors:
     """`attempt` if it meets the contract, and else `scan(B, V, *args)`. V is an earlier basis."""
     attempt = probed(attempt, B, V=V)
+    if lean.is_lean():  # whose callers look for NaN in R alone
+        return attempt._replace(R=lean.give_up_where(~attempt.ok, attempt.R))
     return replace_where(~attempt.ok, scan, attempt, B, V, *args)
 
 

@@ -10,10 +10,17 @@ import numpy as np
 from jax import Array
 
 from jax_bqr._algebra import tolerances
-from jax_bqr._algebra.arrays import abs2, column_norms, nonzero
+from jax_bqr._algebra.arrays import (
+    abs2,
+    column_norms,
+    diagonal,
+    nonzero,
+    on_diagonal,
+    upper_triangle,
+)
 from jax_bqr._backend import lapack, loops
 from jax_bqr._backend.batching import replace_where
-from jax_bqr._backend.reductions import squares
+from jax_bqr._backend.reductions import any_true, squares
 from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import compiled
 
@@ -30,12 +37,14 @@ def independent_columns(X: Array, B: Operator, R: Array, C: Array | None = None)
 
     C holds the columns' components along an earlier basis.
     """
-    widest = tolerances.dependence(X.dtype, B.rows.count(X), len(R))
-    widest *= 1 if B.is_diagonal else tolerances.most_cancellation(X.dtype) ** 2
     norms = column_norms(R if C is None else jnp.concatenate([C, R]))
-    Z = lapack.inverse(R / nonzero(norms))
-    clear = squares(Z) * widest**2 < 1
-    return replace_where(~clear, _beside_rounding_errors, jnp.ones(len(R), bool), X, B, R, Z, norms)
+    if B.is_diagonal:
+        return _test_columns(X, B, R, norms)
+    # Estimating the cancellation in B takes a product with it, so first try the widest tolerance.
+    widest = tolerances.dependence(X.dtype, B.rows.count(X), len(R))
+    widest *= tolerances.most_cancellation(X.dtype) ** 2
+    clear = squares(lapack.inverse(R / nonzero(norms))) * widest**2 < 1
+    return replace_where(~clear, _test_columns, jnp.ones(len(R), bool), X, B, R, norms)
 
 
 def column_errors(
@@ -54,27 +63,25 @@ def column_errors(
     return RoundingErrors(nonzero(norms * cancellation), tolerance, widening)
 
 
-def _beside_rounding_errors(X: Array, B: Operator, R: Array, Z: Array, norms: Array) -> Array:
+def _test_columns(X: Array, B: Operator, R: Array, norms: Array) -> Array:
+    """Keep a column if its pivot exceeds the errors of the earlier columns that cancel in it.
+
+    Each verdict depends on the earlier ones alone. So judging all columns again, from the last
+    verdicts, settles them: in one round at full rank, and seldom in more than four.
+    """
     scales, tolerance, _ = column_errors(X, B, norms)
-    if B.is_diagonal:
-        return _test_in_order(R, scales, tolerance)
-    clear = squares((scales / norms)[:, None] * Z) * tolerance**2 < 1
-    all_of_them = jnp.ones(len(R), bool)
-    return loops.update_if(~clear, lambda _: _test_in_order(R, scales, tolerance), all_of_them)
+    R, k = R / scales, len(R)
 
+    def judge(state: Any) -> Any:
+        kept, _, rounds = state
+        Z = lapack.inverse(jnp.where(kept, R, on_diagonal(R)))
+        # Past a dependent column Z may overflow, and infinity times zero would spoil earlier ones.
+        multiples = jnp.where(
+            jnp.isfinite(Z), Z, 1 / tolerances.eps(R.dtype) ** 2
+        ) @ upper_triangle(R, 1)
+        verdicts = diagonal(R).real > tolerance * jnp.sqrt(1 + squares(multiples, axis=0))
+        return verdicts, any_true(verdicts != kept), rounds + 1
 
-def _test_in_order(R: Array, scales: Array, tolerance: Array) -> Array:
-    """Build R⁻¹ column by column, leaving out those that would make it exceed 1/tolerance."""
-    position = np.arange(len(R))
-
-    def step(Z: Array, column: tuple[Array, Array]) -> tuple[Array, Array]:
-        r, j = column
-        here = position == j
-        pivot = r[j].real
-        combination = jnp.where(here, 1, -Z @ r)
-        independent = pivot > tolerance * jnp.sqrt(squares(combination))
-        z = jnp.where(independent, combination / nonzero(pivot), here)
-        return jnp.where(here, z[:, None], Z), independent
-
-    independent: Array = loops.scan(step, jnp.zeros_like(R), ((R / scales).T, position))[1]
+    start: Any = np.ones(k, bool), np.True_, np.int32(0)
+    independent: Array = loops.repeat_while(lambda s: s[1] & (s[2] < k), judge, start)[0]
     return independent
