@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bqr._algebra import tolerances
+from jax_bqr._algebra import indexing, tolerances
 from jax_bqr._algebra.arrays import diagonal
+from jax_bqr._algebra.tiny_cholesky import tiny_cholesky
 from jax_bqr._backend import sharding
 from jax_bqr._covariances.groups import Groups
 from jax_bqr._covariances.nested import Between, Nested, Term, per_group
@@ -47,17 +48,16 @@ def square_root(between: Between, term: Term) -> Array:
         assert between.root is not None
         return between.root
     M = between.rest if between.root is None else between.rest + between.root @ between.root.T
-    eps, position, columns = tolerances.eps(M.dtype), np.arange(len(M)), []
+    eps = tolerances.eps(M.dtype)
     # An effect of this variance would be lost in the rounding errors of its group's rows.
     faint = eps * term.groups.slots / lax.stop_gradient((term.Z**2).sum(axis=0) + eps)
     floors = eps * (faint + jnp.abs(diagonal(lax.stop_gradient(M))))
-    for j in position:
-        pivot = lax.stop_gradient(M[j, j])
-        lift = jnp.where(pivot < -floors[j] / eps**0.5, jnp.nan, jnp.maximum(floors[j] - pivot, 0))
-        column = jnp.where(position >= j, M[j] + lift * (position == j), 0)
-        columns.append(column * lax.rsqrt(column[j]))
-        M -= columns[-1][:, None] * columns[-1]
-    return sharding.stack(columns, axis=1)
+
+    def raised(pivot: Array, j: Array) -> Array:
+        fixed, floor = lax.stop_gradient(pivot), indexing.get(floors, j)
+        return pivot + jnp.where(fixed < -floor / eps**0.5, jnp.nan, jnp.maximum(floor - fixed, 0))
+
+    return tiny_cholesky(M, M[:, :0], adjust=raised, unroll=True).R.T
 
 
 def pairs_within(groups: Groups, count: int) -> tuple[Array, Array, Array]:

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import abs2
+from jax_bqr._algebra.tiny_cholesky import tiny_cholesky
 from jax_bqr._backend import sharding
 from jax_bqr._backend.sums import sum_rows
 from jax_bqr._covariances.groups import Groups
@@ -186,14 +187,12 @@ def inverse_root(R: Array, between: Between) -> tuple[Array, list[Array]]:
             rows = rows[:, 1:] - per_group(rows[:, 1:], done[-1].mT) * done[-1]
         inverse = sharding.concatenate(done, axis=1)[..., :r]
     if between.rest is not None:
-        # Cholesky, by elimination on [I + S, inverse].
+
+        def definite(pivot: Array, _: Array) -> Array:
+            return jnp.where(pivot > 4 * tolerances.eps(R.dtype), pivot, jnp.nan)
+
         loadings = per_group(inverse, R)
         S = per_group(per_group(loadings, between.rest), loadings.mT)
-        rows, done = sharding.concatenate([identity + S, inverse], axis=-1), []
-        for j in range(r):
-            is_definite = rows[:, 0, j] > 4 * tolerances.eps(R.dtype)
-            squares.append(jnp.where(is_definite, rows[:, 0, j], jnp.nan))
-            done.append(rows[:, :1] * lax.rsqrt(squares[-1])[:, None, None])
-            rows = rows[:, 1:] - done[-1][..., j + 1 : r].mT * done[-1]
-        inverse = sharding.concatenate(done, axis=1)[..., r:]
+        _, inverse, pivots = tiny_cholesky(identity + S, inverse, adjust=definite, unroll=True)
+        squares.append(pivots.ravel())
     return inverse, squares

@@ -4,20 +4,18 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jax_bqr._algebra import indexing, tolerances
+from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import (
     abs2,
     column_norms,
     diagonal,
     identity_like,
     on_diagonal,
-    upper_triangle,
 )
+from jax_bqr._algebra.tiny_cholesky import tiny_cholesky
 from jax_bqr._algebra.triangular import upper_inverse
-from jax_bqr._backend import loops
 from jax_bqr._least_squares.elimination import eliminate
 from jax_bqr._least_squares.problem import BasicSolution
 from jax_bqr._qr.rank import RoundingErrors
@@ -32,20 +30,9 @@ class Triangle(NamedTuple):
 
     @classmethod
     def of_gram(cls, gram: Array, along: Array, square: Array) -> "Triangle":
-        """From AᴴBA, AᴴBb and bᴴBb, for a well-conditioned [A b].
-
-        This Cholesky is a loop, so that a batch of tiny ones needs no call to LAPACK for each.
-        """
-        k = len(gram)
-
-        def step(rows: tuple[Array, Array], i: Array) -> Any:
-            row, entry = (indexing.get(part, i) for part in rows)
-            reciprocal = lax.rsqrt(indexing.get(row, i).real)
-            row, entry = row * reciprocal, entry * reciprocal
-            return (rows[0] - row.conj()[:, None] * row, rows[1] - row.conj() * entry), (row, entry)
-
-        R, along = loops.scan(step, (gram, along), np.arange(k, dtype=np.int32))[1]
-        return cls(upper_triangle(R), along[:, None], jnp.sqrt(square - abs2(along).sum())[None])
+        """From AᴴBA, AᴴBb and bᴴBb, for a well-conditioned [A b]."""
+        R, along, _ = tiny_cholesky(gram, along[:, None])
+        return cls(R, along, jnp.sqrt(square - abs2(along).sum())[None])
 
     def filled(self, dependent: Array) -> "Triangle":
         """With a unit pivot for each column that is known to be zero."""
