@@ -44,14 +44,6 @@ class Rows:
         """XᴴY for vectors or matrices. A `careful` one is accurate even for equal terms."""
         return self.total(sums.inner(X, Y, careful))
 
-    def vector_inner(self, X: Array, y: Array) -> Array:
-        """Xᴴy, as accurately as a scan takes it. Not differentiable."""
-        tiled = self.tiled_for(X)
-        if tiled.tiling is None or tiled.tiling.padding:
-            return self.quick_inner(X, y) if tiled.tiling is None else self.inner(X, y)
-        X, y = map(tiled.tiling.split, (X, y))
-        return self.total(sums.sum_tiles(jnp.einsum("tnk,tn->tk", X.conj(), y)))
-
     def quick_inner(self, X: Array, Y: Array) -> Array:
         """XᴴY in one piece, which is accurate enough for a derivative."""
         return self.total(sums.quick_inner(X, Y))
@@ -88,12 +80,6 @@ class Rows:
         else:
             products = sums.sum_rows(block * x.conj(), axis=1)
         return self.total(products.conj())
-
-    def overlaps(self, left: Array, right: Array) -> Array:
-        """VᴴW, where the blocks hold V and W."""
-        if left.ndim == 2:
-            return self.inner(left.T, right.T)
-        return self.total(sums.sum_rows(jnp.einsum("tjn,tkn->tjk", left.conj(), right)))
 
 
 LOCAL = Rows()

@@ -59,7 +59,6 @@ class Limits(NamedTuple):
 
 
 _WIDEST_PLAIN_PRODUCT = 3
-_MOST_TERMS = 16
 _MOST_GATHERED_CHUNKS = 32
 _LONGEST_PADDED_ROW = 32
 _MOST_PADDING = 3
@@ -96,7 +95,7 @@ def scan_stages(n: int) -> int:
 
 
 class Product(NamedTuple):
-    kind: Literal["whole", "terms", "padded tiles", "tiles"]
+    kind: Literal["whole", "padded tiles", "tiles"]
     tile: int
 
 
@@ -108,9 +107,7 @@ def inner_product(n: int, narrowest: int, widest: int, careful: bool) -> Product
         kind: Any = "padded tiles" if n <= sizes.block_product else "tiles"
         return Product(kind, max(sizes.careful_tile, narrowest))
     if narrowest <= 1:
-        if not narrowest or n <= sizes.dot:
-            return Product("whole", 0)
-        return Product("terms" if widest <= _MOST_TERMS else "tiles", sizes.dot)
+        return Product("padded tiles" if narrowest and n > sizes.dot else "whole", sizes.dot)
     if widest <= _WIDEST_PLAIN_PRODUCT:
         return Product("padded tiles" if n > sizes.reduction else "whole", tile)
     longest = narrowest * min(sizes.block_product, narrowest * sizes.reduction)

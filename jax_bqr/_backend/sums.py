@@ -76,9 +76,6 @@ def inner(X: Array, Y: Array, careful: bool = False) -> Array:
     kind, tile = route.inner_product(n, narrowest, widest, careful)
     if kind == "whole":
         return quick_inner(X, Y)
-    if kind == "terms":
-        terms = X.conj().reshape(n, -1) * Y.reshape(n, -1)
-        return sum_rows(terms).reshape(X.shape[1:] + Y.shape[1:])
     if X.ndim == 1 or Y.ndim == 1:
         return inner(X.reshape(n, -1), Y.reshape(n, -1)).reshape(X.shape[1:] + Y.shape[1:])
     tiling = Tiling.of(X, tile)

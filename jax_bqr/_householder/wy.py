@@ -51,7 +51,7 @@ class CompactWY(NamedTuple):
 
     def accumulate(self, U: Array, phases: Array, rows: Rows, *, half: bool = True) -> Array:
         """The block whose vector i is phaseᵢ times H₁⋯Hᵢuᵢ if `half`, else H₁⋯Hₖuᵢ."""
-        overlaps = rows.overlaps(self.BW, U)
+        overlaps = rows.inner(rows.columns(self.BW), rows.columns(U))
         overlaps = upper_triangle(overlaps) if half else overlaps
         return (U - 2 * combine(self.W, self.T @ overlaps)) * phases[:, None]
 

@@ -19,7 +19,7 @@ from jax_bqr._qr.methods import Auto
 def sweep_then_project(b: Array, design: Design) -> Triangle:
     """The sweep's k steps on b are one product with Q(I + L)⁻ᴴ, where L is below QᴴQ's diagonal."""
     triangle, Q = sweep(design.whitened(design.A), design.A.shape[1])
-    overlaps = LOCAL.overlaps(Q, Q)
+    overlaps = LOCAL.inner(Q.T, Q.T)
     dual = Q.T @ lapack.inverse(jnp.where(on_diagonal(overlaps), 1, overlaps))
     plain = design._replace(B=Identity())
     return Triangle(triangle.R, *_project(design.whitened(b), Q.T, dual, plain))

@@ -106,7 +106,7 @@ def _values(V: Array, X: Array, B: Operator) -> ExtendResult:
 def _appears_orthonormal(V: Array, B: Operator) -> Array:
     """Whether one probe finds V's columns B-orthonormal or zero."""
     weights = probe_weights(V.shape[1], V.dtype)
-    found = B.rows.vector_inner(V, B(V @ weights))
+    found = B.rows.inner(V, B(V @ weights))
     return ((found == 0) | (jnp.abs(found - weights) <= tolerances.NO_ACCURACY)).all()
 
 

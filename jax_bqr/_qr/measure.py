@@ -32,10 +32,10 @@ def probed(
     allowed: Any = tolerances.shortcut(Q.dtype, k) * B.coarseness(Q.dtype)
     Bq = B(q)
     # The same sum is NaN if R is not finite, which saves compiling a test of its own.
-    errors = jnp.where(jnp.isfinite(attempt.R), rows.vector_inner(Q, Bq) - c, jnp.nan)
+    errors = jnp.where(jnp.isfinite(attempt.R), rows.inner(Q, Bq) - c, jnp.nan)
     loss = squares(errors) / len(errors)
     if V is not None:
-        loss += squares(rows.vector_inner(V, Bq))
+        loss += squares(rows.inner(V, Bq))
 
     def with_cancellation(allowed: Array) -> Array:
         # Estimate |q|ᴴ|B||q|, which scales the rounding error, by giving q's entries random signs.
