@@ -68,7 +68,6 @@ def all_finite(x: Array) -> Array:
     return ~any_true(~jnp.isfinite(x))
 
 
-def column_maxima(V: Array, *, compact: bool = False) -> Array:
-    """For a tall and real V. A `compact` one is slower, and needs no scratch."""
-    is_short = sharding.is_local(V) and (compact or route.fuses_maximum(len(V)))
-    return largest(V, 0) if is_short else V.max(axis=0)
+def column_maxima(V: Array) -> Array:
+    """For a tall and real V, whose rows may be sharded."""
+    return largest(V, 0) if sharding.is_local(V) else V.max(axis=0)

@@ -118,11 +118,6 @@ def splits_reduction(length: int) -> bool:
     return length > limits().unsplit_reduction
 
 
-def fuses_maximum(n: int) -> bool:
-    """Whether columns are so short that fewer kernels matter more than faster ones."""
-    return n <= limits().dot
-
-
 def pads_parts(count: int) -> bool:
     """Each padded part costs as much as the whole."""
     return count <= _MOST_PADDED_PARTS

@@ -34,9 +34,9 @@ class _Search(NamedTuple):
     iterations: Any
 
 
-def conjugate_gradients(system: System, F: Array, max_iter: int) -> Array:
-    """For columns of norm one or zero. A singular system gives zero, and one that stalls NaN."""
-    threshold = tolerances.adjoint_solve(F.dtype) ** 2
+def conjugate_gradients(system: System, F: Array, norms: Array, max_iter: int) -> Array:
+    """Tolerances are relative to F's `norms`. A singular system gives zero, and a stall NaN."""
+    F, threshold = F / nonzero(norms), tolerances.adjoint_solve(F.dtype) ** 2
 
     def step(last: _Search) -> _Search:
         smoothed = system.precondition(last.residual)
@@ -63,4 +63,4 @@ def conjugate_gradients(system: System, F: Array, max_iter: int) -> Array:
     size, failed = system.size(end.solution), end.active
     if system.is_scaled:  # a solution far smaller than F is lost in F's rounding errors
         failed |= (square != 0) & (size < (tolerances.eps(F.dtype) / tolerances.NO_ACCURACY) ** 2)
-    return jnp.where(failed, jnp.nan, jnp.where(size > system.largest, 0, end.solution))
+    return jnp.where(failed, jnp.nan, jnp.where(size > system.largest, 0, end.solution)) * norms

@@ -183,8 +183,7 @@ def _solve_extreme(pencil: Pencil, pairs: Eigenpairs, known: _Known, F: Array, s
         size=lambda Y: column_inner(Y, Y / units**2) * pairs.resolution**2,
         largest=jnp.ones_like(pairs.values),
     )
-    norms = column_norms(units * F)
-    return conjugate_gradients(system, F / nonzero(norms), steps) * norms
+    return conjugate_gradients(system, F, column_norms(units * F), steps)
 
 
 def _solve_interior(
@@ -213,8 +212,7 @@ def _solve_interior(
         parts=2,
     )
     start = inverse(F)
-    norms = column_norms(units * pencil.B(start))
-    BY = conjugate_gradients(system, start / nonzero(norms), steps) * norms
+    BY = conjugate_gradients(system, start, column_norms(units * pencil.B(start)), steps)
     return inverse(known.project_dual(F + BY * offsets), last=True)
 
 

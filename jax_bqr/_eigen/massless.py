@@ -35,6 +35,5 @@ def by_equilibrium(V: Array, guess: Array, pencil: Balanced, masses: Array) -> A
         largest=jnp.full(V.shape[1], jnp.inf, masses.dtype),
     )
     forces = is_massless * pencil.A(V / pencil.units)
-    norms = column_norms(forces)
-    change = conjugate_gradients(system, forces / nonzero(norms), _MOST_STEPS) * norms
+    change = conjugate_gradients(system, forces, column_norms(forces), _MOST_STEPS)
     return jnp.where(is_massless.any(), V - pencil.units * change, jnp.nan)
