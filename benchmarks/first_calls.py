@@ -60,11 +60,18 @@ FITS = {
 }
 
 
-def seconds(options, call, package="jax_bqr", folder="."):
-    setup = {"package": package, "x64": jax.config.jax_enable_x64, "shape": tuple(options.shape)}
-    script = f"import sys; sys.path.append({folder!r})" + SETUP.format(call=call, **setup)
-    runs = [subprocess.check_output([sys.executable, "-c", script]) for _ in range(options.rounds)]
-    return statistics.median(map(float, runs))
+def seconds(options, *calls, folder="."):
+    """The median for each call, or pair of a call and a package. They run in turns."""
+    setup = {"x64": jax.config.jax_enable_x64, "shape": tuple(options.shape)}
+
+    def once(call, package="jax_bqr"):
+        script = SETUP.format(call=call, package=package, **setup)
+        script = f"import sys; sys.path.append({folder!r}){script}"
+        return float(subprocess.check_output([sys.executable, "-c", script]))
+
+    pairs = [(call,) if isinstance(call, str) else call for call in calls]
+    rounds = [[once(*pair) for pair in pairs] for _ in range(options.rounds)]
+    return map(statistics.median, zip(*rounds, strict=True))
 
 
 def print_ratios(rows):
@@ -76,23 +83,21 @@ def print_ratios(rows):
 
 
 def without_jit(options):
-    """Plain JAX is timed under `jit`, where it compiles sooner than operation by operation."""
-    timing.print_header("`qr` without `jit`", "B", "Seconds", "Plain JAX", "Ratio")
-    print_ratios(
-        (name, seconds(options, f"bqr.qr(A, {B})"), seconds(options, f"value(plain_{name})"))
-        for name, B in FORMS.items()
-    )
+    """Plain JAX compiles sooner under `jit` than operation by operation, so both are timed."""
+    columns = "B", "Seconds", "/ plain JAX under `jit`", "/ plain JAX without"
+    timing.print_header("`qr` without `jit`", *columns)
+    for name, B in FORMS.items():
+        calls = f"bqr.qr(A, {B})", f"value(plain_{name})", f"plain_{name}(A, d)"
+        ours, *plain = seconds(options, *calls)
+        timing.print_row(name, f"{ours:.2f}", *(f"{ours / theirs:.2f}" for theirs in plain))
 
 
 def shortcut(options):
     timing.print_header('`method="shortcut"` under `jit`', "", "Seconds", "Plain JAX", "Ratio")
+    ours = {name: f"lambda A, d: bqr.qr(A, {B}, method='shortcut')" for name, B in FORMS.items()}
     print_ratios(
-        (
-            f"{name}, {how}",
-            seconds(options, f"{how}(lambda A, d: bqr.qr(A, {B}, method='shortcut'))"),
-            seconds(options, f"{how}(plain_{name})"),
-        )
-        for name, B in FORMS.items()
+        (f"{name}, {how}", *seconds(options, f"{how}({ours[name]})", f"{how}(plain_{name})"))
+        for name in FORMS
         for how in ("value", "grad", "vmap")
     )
 
@@ -102,7 +107,7 @@ def beside_revision(options, title, calls):
     with tempfile.TemporaryDirectory() as folder:
         release.load(options.revision, folder)
         print_ratios(
-            (name, seconds(options, call), seconds(options, call, "earlier", folder))
+            (name, *seconds(options, call, (call, "earlier"), folder=folder))
             for name, call in calls.items()
         )
 
