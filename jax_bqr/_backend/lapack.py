@@ -144,7 +144,8 @@ def _householder_qr(A: Array) -> tuple[Array, Array]:
     # In two steps, since JAX 0.10 cannot lower its own QR of a sharded batch.
     packed, scales = jnp.linalg.qr(A, mode="raw")
     m = scales.size
-    return lax.linalg.householder_product(packed[:m].T, scales), jnp.triu(packed.T[:m])
+    upper = masks.upper(m, A.shape[1])
+    return lax.linalg.householder_product(packed[:m].T, scales), jnp.where(upper, packed.T[:m], 0)
 
 
 def _householder_r(A: Array) -> Array:

@@ -25,7 +25,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jax_bqr._backend import sharding
-from jax_bqr._backend.precision import full_precision
+from jax_bqr._backend.precision import full_precision, traced_once
 
 
 def with_adjoint(
@@ -64,7 +64,12 @@ def with_adjoint(
 
 def _zero_from(tree: Any) -> Any:
     """An exact zero that costs nothing, but that JAX sees as depending on every leaf."""
-    return sum(leaf[None][:0].sum().real for leaf in jax.tree.leaves(tree))
+    return sum(map(_empty_sum, jax.tree.leaves(tree)))
+
+
+@traced_once()
+def _empty_sum(x: Any) -> Any:
+    return x[None][:0].sum().real
 
 
 def _linked(tree: Any, zero: Any) -> Any:

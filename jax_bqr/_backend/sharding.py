@@ -24,11 +24,13 @@ def _is_explicit(x: Any) -> bool:
 
 def mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
     """Enter the Explicit mesh of the traced arrays in `tree`, if the caller has set none."""
-    if jax.sharding.get_abstract_mesh().empty:
-        for leaf in jax.tree.leaves(tree):
-            if isinstance(leaf, jax.core.Tracer) and _is_explicit(leaf):
-                return jax.sharding.use_abstract_mesh(jax.typeof(leaf).sharding.mesh)
-    return contextlib.nullcontext()
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty:
+        traced = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
+        mesh = next((jax.typeof(x).sharding.mesh for x in traced if _is_explicit(x)), mesh)
+    # JAX enters an empty mesh for a derivative rule, and its caches tell that from none. Without
+    # entering one here too, `grad` would trace the whole factorization twice.
+    return jax.sharding.use_abstract_mesh(mesh)
 
 
 def by_rows(like: Array, ndim: int, axis: int = 0) -> NamedSharding | None:

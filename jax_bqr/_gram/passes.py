@@ -23,6 +23,7 @@ from jax_bqr._gram.division import divide
 from jax_bqr._gram.factor import factor_gram
 from jax_bqr._gram.sketch import Sketch, holds_in_B_norm, sketch
 from jax_bqr._operators.operator import Operator
+from jax_bqr._operators.program import compiled
 
 _PROVEN = np.int32(-1)
 
@@ -59,6 +60,7 @@ def _until_proven(start: _State, B: Operator, *args: Any) -> Factors:
     return Factors(end.Y, R).unless((end.passes_left == _PROVEN) & ~B.has_invalid_weights(end.Y))
 
 
+@compiled(differentiable=False)  # so that the rules for a batch do not trace it again
 def _one_pass(
     last: _State, B: Operator, live: Array | None, V: Array | None, first: Sketch | None
 ) -> _State:

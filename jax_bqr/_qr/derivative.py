@@ -28,7 +28,7 @@ class Point(NamedTuple):
     Q: Array
     R: Array
     Z: Array  # (k, m): the inverse of R on the independent columns, and zero elsewhere
-    dependent: Array
+    independent: Array  # for each column
     B: Operator
 
 
@@ -50,12 +50,12 @@ def tangents(Q: Array, R: Array, independent: Array, B: Operator, change: Change
     m, k = R.shape
     Z = upper_inverse(jnp.where(independent, R[:, :m], on_diagonal(R[:, :m])))
     Z = jnp.pad(jnp.where(independent[:, None] & independent, Z, 0), ((0, k - m), (0, 0)))
-    dependent = ~jnp.pad(independent, (0, k - m))
+    independent = jnp.pad(independent, (0, k - m))
     # Inside shard_map, JAX gives all that enters and leaves a linear solve one type.
-    R, Z, dependent, change = jax.tree.map(
-        lambda part: sharding.vary_with(part, Q), (R, Z, dependent, change)
+    R, Z, independent, change = jax.tree.map(
+        lambda part: sharding.vary_with(part, Q), (R, Z, independent, change)
     )
-    point = Point(Q, R, Z, dependent, B)
+    point = Point(Q, R, Z, independent, B)
 
     def perturbed_only(cotangents: QRResult) -> Change:
         both = pullback(point, *cotangents)
@@ -70,7 +70,7 @@ def tangents(Q: Array, R: Array, independent: Array, B: Operator, change: Change
 @compiled()
 def pushforward(point: Point, change: Change) -> QRResult:
     """dQ = dX·R⁻¹ − QM and dR = MR, where the triangular M keeps QᴴBQ = I."""
-    Q, R, Z, dependent, B = point
+    Q, R, Z, independent, B = point
     half: Any = 0
     if change.BQ is not None:
         half += B.rows.quick_inner(Q, change.BQ) / 2
@@ -80,7 +80,7 @@ def pushforward(point: Point, change: Change) -> QRResult:
     M = upper_half(half + adjoint(half))
     if change.X is None:
         return QRResult(Q @ -M, M @ R)
-    return QRResult(change.X @ Z - Q @ M, M @ R + jnp.where(dependent, C - C @ Z @ R, 0))
+    return QRResult(change.X @ Z - Q @ M, M @ R + jnp.where(independent, 0, C - C @ Z @ R))
 
 
 @compiled(differentiable=False)
@@ -89,15 +89,15 @@ def pullback(point: Point, Q_bar: Array, R_bar: Array) -> Change:
 
     The cotangent of (dB)Q is QK/2, which JAX takes on to B's parameters.
     """
-    Q, R, Z, dependent, B = point
+    Q, R, Z, independent, B = point
     R_bar = B.rows.total(R_bar)  # with the rows split, each device holds a share of it
     N = R_bar @ adjoint(R) - B.rows.quick_inner(Q, Q_bar)
     K = jnp.where(on_diagonal(N), N.real, upper_triangle(N) + adjoint(upper_triangle(N)))
     QK = Q @ K
 
     def with_dependent_columns(X_bar: Array) -> Array:
-        direct = jnp.where(dependent, R_bar, 0)
+        direct = jnp.where(independent, 0, R_bar)
         return X_bar + B(Q @ (direct - direct @ adjoint(Z @ R)))
 
     X_bar = (Q_bar + B(QK)) @ adjoint(Z)
-    return Change(update_if(dependent.any(), with_dependent_columns, X_bar), QK / 2)
+    return Change(update_if(~independent.all(), with_dependent_columns, X_bar), QK / 2)
