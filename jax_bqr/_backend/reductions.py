@@ -31,7 +31,7 @@ def _reduce(
             *lax.reduce(halves, (start, start), lambda a, b: tuple(map(combine, a, b)), axes)
         )
 
-    is_split = any(route.splits_reduction(x.shape[i]) for i in axes)
+    is_split = sharding.is_local(x) and any(route.splits_reduction(x.shape[i]) for i in axes)
     result: Array = cpu.tuned(by_halves, whole, x) if is_split else whole(x)
     return result
 
@@ -66,8 +66,3 @@ def any_true(flags: Array) -> Array:
 
 def all_finite(x: Array) -> Array:
     return ~any_true(~jnp.isfinite(x))
-
-
-def column_maxima(V: Array) -> Array:
-    """For a tall and real V, whose rows may be sharded."""
-    return largest(V, 0) if sharding.is_local(V) else V.max(axis=0)

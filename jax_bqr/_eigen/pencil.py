@@ -8,9 +8,9 @@ from jax import Array
 
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import adjoint, nonzero, scrambled
-from jax_bqr._backend import loops
+from jax_bqr._backend import loops, reductions
 from jax_bqr._backend.powers import power_of_two
-from jax_bqr._backend.reductions import column_maxima, squares
+from jax_bqr._backend.reductions import squares
 from jax_bqr._backend.sums import inner, quick_inner
 from jax_bqr._operators.operator import Identity, Operator
 
@@ -67,7 +67,7 @@ def balance(
     """`masses` and `stiffnesses` are the `diagonal_sizes` of B and of A."""
     both = (masses != 0) & (stiffnesses != 0)
     ratios = jnp.where(both, stiffnesses / nonzero(masses), 0)
-    size = power_of_two(column_maxima(ratios))
+    size = power_of_two(reductions.largest(ratios, axis=0))
     terms = jnp.where(np.array([True, False]), 1, size / nonzero(ratios)[:, None])
     count, reciprocals = jnp.where(both[:, None], terms, 0).sum(axis=0)  # one sum, for its kernels
     softness = jnp.where(count > 0, count / reciprocals, 1)
@@ -79,7 +79,7 @@ def balance(
     units = 1 / power_of_two(jnp.sqrt(masses) / 2)[:, None]
     Y, BY = (None, None) if pencil.Y is None else (pencil.Y / units, units * pencil.B(pencil.Y))
     jacobi = 1 / nonzero(masses if largest else stiffnesses / size + softness * masses / 16)
-    mixed = column_maxima(units[:, 0]) > _MIXED_UNITS * units.min()
+    mixed = reductions.largest(units[:, 0], axis=0) > _MIXED_UNITS * units.min()
     scaling = jnp.where(mixed, jacobi[:, None], 1) / units / units
     return Balanced(pencil, units, -size if largest else size, softness, hermitian, scaling, Y, BY)
 

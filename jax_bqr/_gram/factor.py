@@ -62,9 +62,10 @@ def factor_gram(
     norms = jnp.sqrt(jnp.where((pivots >= lowest) & (pivots <= highest), pivots, -1))
     sizes, skews = (abs2(M / (norms[:, None] * norms)) for M in (G, G - adjoint(G)))
 
-    # The skew part is a sample of the rounding errors in the product with B.
+    # The shift must exceed the errors in G: those of summing it, which follow its norm, and those
+    # of the product with B, of which the skew part is a sample.
     unit = tolerances.gram_shift(G.dtype)
-    shift = caution * (jnp.sqrt(total(unit**2 * jnp.minimum(sizes, 1) + skews)) + unit * k**0.5)
+    shift = caution * jnp.sqrt(total(unit**2 * jnp.minimum(sizes, 1) + skews) + 3 * k * unit**2)
 
     def too_singular(trace: Array) -> Any:
         return ~((trace <= k + tolerances.gram_excess(k)) | (trace * shift <= 1))

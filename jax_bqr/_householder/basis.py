@@ -63,7 +63,7 @@ def build_basis(
     rows = B.rows
     if seed is None:
         scales = jnp.sqrt(B.row_sizes(like))
-        unit = power_of_two(rows.largest(reductions.column_maxima(scales)))
+        unit = power_of_two(rows.largest(reductions.largest(scales, axis=0)))
         Y = project(rows.scrambled(like, k, draw=draw) / unit)
     else:
         Y = sharding.rows_like(seed, like)

@@ -54,7 +54,7 @@ class Reflection(NamedTuple):
 def safe_scale(x: Array, row_scales: Array, rows: Rows) -> Array:
     """A power of two by which to divide x, or each of its columns, to keep xᴴBx in range."""
     sizes = jnp.maximum(jnp.abs(x.real), jnp.abs(x.imag)) if jnp.iscomplexobj(x) else jnp.abs(x)
-    return power_of_two(rows.largest(reductions.column_maxima(row_scales * sizes)))
+    return power_of_two(rows.largest(reductions.largest(row_scales * sizes, axis=0)))
 
 
 def reflection(

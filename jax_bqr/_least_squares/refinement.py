@@ -47,7 +47,7 @@ def refine(b: Array, design: Design, x: Array, Z: Array) -> Refined:
 
 
 def _column_units(V: Array) -> Array:
-    return power_of_two(reductions.column_maxima(jnp.abs(V)))
+    return power_of_two(reductions.largest(jnp.abs(V), axis=0))
 
 
 def exact_residual(b: Array, A: Array, x: Array) -> Array:

@@ -30,7 +30,7 @@ def sweep(V: Array, k: int, rescale: bool = True) -> Swept:
     """For V = [A b], whitened. Without `rescale`, JAX can differentiate it."""
     columns, units = V.T, jnp.ones(V.shape[1], V.real.dtype)
     if rescale:
-        units = power_of_two(reductions.column_maxima(jnp.abs(V)))
+        units = power_of_two(reductions.largest(jnp.abs(V), axis=0))
         columns = columns / units[:, None]
     later, smallest = np.arange(V.shape[1]), tolerances.smallest_square(V.dtype, len(V))
 

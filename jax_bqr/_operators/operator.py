@@ -48,8 +48,7 @@ class Operator(abc.ABC):
         """Whether B is diagonal, and has an entry that is negative or not real."""
         if not self.is_diagonal:
             return np.False_
-        invalid = ~is_weight(self.diagonal(like))
-        seen = reductions.any_true(invalid) if sharding.is_local(invalid) else invalid.any()
+        seen = reductions.any_true(~is_weight(self.diagonal(like)))
         return self.rows.total(seen.astype(jnp.int32)) > 0
 
     def row_sizes(self, like: Array) -> Array:

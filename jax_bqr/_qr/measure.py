@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_bqr._algebra import tolerances
-from jax_bqr._algebra.arrays import abs2, on_diagonal, probe_weights
+from jax_bqr._algebra.arrays import on_diagonal, probe_weights
 from jax_bqr._algebra.faults import Factors, Fault
-from jax_bqr._backend import sharding
 from jax_bqr._backend.loops import update_if
-from jax_bqr._backend.reductions import squares
+from jax_bqr._backend.reductions import squares, total
 from jax_bqr._householder.basis import Basis
 from jax_bqr._operators.operator import Operator
 
@@ -40,7 +39,7 @@ def probed(
     def with_cancellation(allowed: Array) -> Array:
         # Estimate |q|ᴴ|B||q|, which scales the rounding error, by giving q's entries random signs.
         signed = rows.scrambled(Q, 1, stream=7)[:, 0] * q
-        size = jnp.abs(rows.quick_inner(signed, B(signed))) / k
+        size = jnp.abs(rows.total(total(signed.conj() * B(signed)))) / k
         return jnp.minimum(allowed * jnp.maximum(size, 1), tolerances.NO_ACCURACY)
 
     if not B.is_diagonal:
@@ -55,9 +54,7 @@ def verified(result: Factors, B: Operator, basis: Basis, V: Array | None = None)
     loss = squares(gram - (on_diagonal(gram) & basis.live))
     if V is not None:
         loss += squares(B.rows.inner(BQ, V))
-    weighted = basis.row_scales[:, None] * Q
-    size = squares(weighted) if sharding.is_local(Q) else abs2(weighted).sum()
-    bound = contract_bound(Q, B, B.rows.total(size))
+    bound = contract_bound(Q, B, B.rows.total(squares(basis.row_scales[:, None] * Q)))
     return result.unless(loss <= bound**2, Fault.ILL_CONDITIONED)
 
 
