@@ -33,7 +33,7 @@ from jax_bqr._estimation.term_family import TermFamily
 from jax_bqr._estimation.user_family import UserFamily, trace_family
 from jax_bqr._inputs.checks import Data, as_flag, working_dtype
 from jax_bqr._least_squares.derivative import solve
-from jax_bqr._least_squares.problem import BasicSolution, Design
+from jax_bqr._least_squares.problem import Design
 from jax_bqr._least_squares.refinement import exact_residual
 from jax_bqr._operators.operator import Identity
 from jax_bqr._operators.program import compiled
@@ -195,7 +195,7 @@ def _fit(
         variances = per_row(at_start._variances, "variances", keep, real)
         plain = noise.from_weights(1 / variances, plain.keep)
     first = solve(lax.stop_gradient(y), Design(X, plain.B, None))
-    x, (norm,), Z, _, dependent, volume = lax.stop_gradient(first)
+    x, (norm,), Z, _, dependent, volume, _ = lax.stop_gradient(first)
     rows, rank, unit = keep.sum().astype(real), (~dependent).sum().astype(real), norm / n**0.5
     residual = exact_residual(y, X, x)[:, 0] / nonzero(unit)
     exact = is_exact(rounding_errors(X, x[:, 0]), norm, plain) & (scale is None)
@@ -210,12 +210,10 @@ def _fit(
 
     triangle, logdet = end.extra
     second = triangle.at_full_rank()
-    basic = BasicSolution(
+    basic = first._replace(
         x=x + Z @ (second.x * unit),
         residual_norms=second.residual_norms * unit,
         Z=Z @ second.Z,
-        null=first.null,
-        dependent=dependent,
         log_volume=volume + second.log_volume,
     )
     cause = first_fault((is_valid & (rows <= rank), Cause.ROWS), (True, cause))

@@ -28,7 +28,7 @@ def solve(b: Array, design: Design) -> BasicSolution:
         unit = power_of_two(jnp.abs(b).max(axis=0))
         norms = unit * safe_sqrt(design.squares(b / unit, design.B(b / unit)))
     x, Z, null = jnp.zeros((k, r), b.dtype), jnp.zeros((k, k), b.dtype), jnp.eye(k, dtype=b.dtype)
-    return BasicSolution(x, norms, Z, null, jnp.ones(k, bool), jnp.zeros((), norms.dtype))
+    return BasicSolution(x, norms, Z, null, jnp.ones(k, bool), jnp.zeros((), norms.dtype), Z)
 
 
 @jax.custom_jvp
@@ -40,7 +40,7 @@ def _basic_solution(b: Array, design: Design) -> BasicSolution:
 def _basic_solution_jvp(primals: Any, tangents: Any) -> tuple[BasicSolution, BasicSolution]:
     """From AᴴB(b − Ax) = 0, (AZ)ᴴB(AZ) = I and A·null = 0, along changes that keep the rank."""
     (b, design), (db, (dA, dB, *_)) = primals, tangents
-    solution = x, norms, Z, null, dependent, _ = _basic_solution(b, design)
+    solution = x, norms, Z, null, dependent, _, noise = _basic_solution(b, design)
     A, b = design.on_kept_rows(design.A), design.on_kept_rows(b)
     Q, residual = A @ Z, b - A @ x
     BQ, dBQ = product_and_tangent(design.B, dB, Q)
@@ -72,7 +72,13 @@ def _basic_solution_jvp(primals: Any, tangents: Any) -> tuple[BasicSolution, Bas
         d_volume += paired(Q, dBQ).sum() / 2
     d_norms = jnp.where(norms == 0, 0, d_norms)
     return solution, BasicSolution(
-        Z @ along, d_norms, Z @ d_gram / -2, d_null, unchanged(dependent), d_volume
+        Z @ along,
+        d_norms,
+        Z @ d_gram / -2,
+        d_null,
+        unchanged(dependent),
+        d_volume,
+        unchanged(noise),
     )
 
 

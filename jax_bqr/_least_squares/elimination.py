@@ -66,18 +66,21 @@ def eliminate(
     Z = jnp.where(dependent, 0, combinations[:k].T / norms)
 
     # Clear the entries of null vectors that are only rounding errors. Undoing the columns' units
-    # could make them large.
+    # could make them large. At the edge of the rank every entry is in doubt, so large ones stay.
     null = jnp.where(dependent, combinations[:k].T, 0)
-    errors = abs2(Z).sum(axis=1)[:, None] * (sizes[:, None] * abs2(null)).sum(axis=0)
-    null = jnp.where(abs2(null) <= tolerances.dependence(A.dtype, k, k) ** 2 * errors, 0, null)
+    doubt = tolerances.dependence(A.dtype, k, k) ** 2 * abs2(Z).sum(axis=1) * sizes
+    terms = sizes[:, None] * abs2(null)
+    is_noise = terms <= jnp.minimum(doubt, tolerances.NO_ACCURACY**2)[:, None] * terms.sum(axis=0)
+    null = jnp.where(null == 0, 0, null * (units[:k] / units[:k, None]))
 
     solution = BasicSolution(
         x=-combinations[k:].T * (units[k:] / units[:k, None]),
         residual_norms=units[k:] * jnp.sqrt(squares(columns[k:], axis=1)),
         Z=Z / units[:k, None],
-        null=jnp.where(null == 0, 0, null * (units[:k] / units[:k, None])),
+        null=jnp.where(is_noise, 0, null),
         dependent=dependent,
         log_volume=jnp.where(dependent, 0, jnp.log(norms * units[:k])).sum(),
+        null_noise=jnp.where(is_noise, null, 0),
     )
     finite = jnp.where(jnp.isfinite(solution.residual_norms), solution.x, jnp.nan)
     valid = reductions.all_finite(squares(columns[:k], axis=1))

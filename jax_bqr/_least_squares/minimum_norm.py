@@ -18,11 +18,14 @@ def of_minimum_norm(solution: BasicSolution) -> BasicSolution:
         return lean.give_up_where(dependent.any(), solution)
 
     def projected(x: Array, Z: Array) -> tuple[Array, Array]:
-        N = null / nonzero(column_norms(lax.stop_gradient(null)))
+        norms = nonzero(column_norms(lax.stop_gradient(null)))
+        N = null / norms
         # The extra rows stand in for the independent columns, so that R is never singular.
         Q, R = euclidean_qr(sharding.concatenate([N, on_diagonal(N) & ~dependent]))
         multiples = upper_inverse(R) @ adjoint(Q[: len(N)])
-        # Subtracting multiples of N itself leaves Ax unchanged whatever the columns' scales.
+        # Subtracting multiples of the null vectors as they were found leaves Ax unchanged, whatever
+        # the scales and the condition of the columns.
+        N += solution.null_noise / norms
         return x - N @ (multiples @ x), Z - N @ (multiples @ Z)
 
     x, Z = lax.cond(

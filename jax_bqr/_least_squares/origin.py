@@ -91,10 +91,12 @@ def from_origin(solution: BasicSolution, origin: Origin | None) -> BasicSolution
     null = solution.null - unit * (offsets @ solution.null)
     terms = jnp.abs(solution.null) + jnp.abs(unit) * (jnp.abs(offsets) @ jnp.abs(solution.null))
     noise = tolerances.dependence(null.dtype, *null.shape) * terms
+    cleared = jnp.where(jnp.abs(null) <= noise, null, 0)
     return solution._replace(
         x=solution.x + unit * (origin.response - offsets @ solution.x),
         Z=solution.Z - unit * (offsets @ solution.Z),
-        null=jnp.where(jnp.abs(null) <= noise, 0, null),
+        null=null - cleared,
+        null_noise=solution.null_noise - unit * (offsets @ solution.null_noise) + cleared,
     )
 
 

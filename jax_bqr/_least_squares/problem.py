@@ -62,3 +62,6 @@ class BasicSolution(NamedTuple):
     null: Array  # (k, k): a null vector of A in place of each dependent column, and zeros
     dependent: Array
     log_volume: Array  # ½ log det AᴴBA over the independent columns
+    # Entries that were cleared from `null` as rounding errors. They offset errors in the other
+    # entries, so A times `null + null_noise` can be far nearer to zero than A times `null`.
+    null_noise: Array

@@ -42,7 +42,8 @@ class Triangle(NamedTuple):
         """By back substitution. JAX can differentiate this."""
         Z = upper_inverse(self.R)
         x, volume = (Z[:, :, None] * self.along).sum(axis=1), jnp.log(diagonal(self.R).real).sum()
-        return BasicSolution(x, self.rest, Z, jnp.zeros_like(Z), jnp.zeros(len(Z), bool), volume)
+        zeros = jnp.zeros_like(Z)
+        return BasicSolution(x, self.rest, Z, zeros, jnp.zeros(len(Z), bool), volume, zeros)
 
     def at_any_rank(self, errors: RoundingErrors) -> BasicSolution:
         """By pivoting on R alone, which the right-hand sides of a batch can then share."""

@@ -6,9 +6,9 @@ import multiprocessing
 import re
 import sys
 
-from sweeps import eigen, factorizations, models, outcomes
+from sweeps import eigen, factorizations, least_squares, models, outcomes
 
-SETTINGS = eigen.SETTINGS + factorizations.SETTINGS + models.SETTINGS
+SETTINGS = eigen.SETTINGS + factorizations.SETTINGS + least_squares.SETTINGS + models.SETTINGS
 
 
 def run(seed, count, setting):
