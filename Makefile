@@ -45,6 +45,7 @@ benchmarks: $(VENV)/has-benchmarks
 	$(RUN) -m benchmarks.least_squares --float32
 	$(RUN) -m benchmarks.routes --float32
 	$(RUN) -m benchmarks.tricks --float32
+	$(RUN) -m benchmarks.loops --float32
 	$(RUN) -m benchmarks.mixed
 	$(RUN) -m benchmarks.eigen
 

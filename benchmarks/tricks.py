@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jax_bqr as bqr
-from benchmarks import eigen, problems, regressions, small, timing
+from benchmarks import eigen, mixed, problems, regressions, small, timing
 from jax_bqr._backend import route, sums
 
 NEVER = 2**60
@@ -60,6 +60,30 @@ def long_responses():
     return "`gls`: 1500 responses of 2160 rows", work.ours, work.arguments
 
 
+def lowest_modes(name, mesh):
+    A, B = eigen.assembled(*mesh)
+    X0 = np.random.default_rng(0).standard_normal((A.shape[0], 10))
+    solve = functools.partial(bqr.lobpcg, A, B=B, preconditioner=1 / A.diagonal())
+    return f"`lobpcg`, a {name} with n = {len(X0)}", solve, (X0,)
+
+
+def slopes():
+    rng, row = np.random.default_rng(0), np.arange(160)
+    X, Y, _ = mixed.two_terms(row // 4, row // 16, 500)
+    Y = Y + X[:, 1] * rng.standard_normal((500, 10))[:, row // 16]
+    model = bqr.RandomEffects(np.zeros((2, 2)), X[:, :2], groups=row // 16)
+    return "`fit_covariance`, 500 with slopes", lambda Y: bqr.fit_covariance(X, Y, model).fit, (Y,)
+
+
+def in_one_piece(function, *arguments, **_):
+    return function(*arguments)
+
+
+def padded_product(*arguments, choose=route.inner_product):
+    product = choose(*arguments)
+    return product._replace(kind="padded tiles") if product.kind == "tiles" else product
+
+
 def padded_fold(X, factors, height):
     terms = jax.numpy.pad(factors[:, None] * X, ((0, -len(X) % height), (0, 0)))
     return terms.reshape(-1, height, X.shape[1]).sum(axis=0)
@@ -94,6 +118,14 @@ TRICKS = {
         qr("stencil", (20000, 128), method="left"),
     ),
     "A batch in chunks that fit the cache": (limits(cached_bytes=NEVER), fit(0)),
+    "The same for a named method": (
+        replaced("_qr.batching.in_cache_sized_chunks", in_one_piece),
+        qr("weights", (2048, 128, 8), method="right"),
+    ),
+    "The same for long responses": (
+        replaced("_least_squares.projection.in_cache_sized_chunks", in_one_piece),
+        long_responses,
+    ),
     "No axes of length one in those chunks": (
         replaced("_backend.batching._without_unit_axes", lambda tree: (tree, lambda tree: tree)),
         fit(3),
@@ -103,9 +135,22 @@ TRICKS = {
         replaced("_backend.route.pads_sparse_rows", lambda *_: False),
         mass_matrix,
     ),
-    "Masks as constants, and reductions in one kernel": (
-        limits(constant_entries=0, unsplit_reduction=NEVER),
-        qr("stencil", (90000, 40)),
+    "A barrier before those rows' gathers": (
+        replaced("_operators.sparse.cpu", mock.Mock(computed_once=lambda tree: tree)),
+        lambda: lowest_modes("box", problems.box(22)),
+    ),
+    "A long product in slices": (
+        replaced("_backend.route.inner_product", padded_product),
+        qr("stencil", (300007, 12)),
+    ),
+    "A search's state in one vector": (
+        replaced("_estimation.search.packer", lambda *_: (lambda tree: tree,) * 2),
+        slopes,
+    ),
+    "Reductions in one kernel": (limits(unsplit_reduction=NEVER), qr("stencil", (90000, 40))),
+    "Masks as constants": (
+        limits(constant_entries=0),
+        lambda: lowest_modes("square", problems.membrane(60)),
     ),
 }
 
@@ -115,12 +160,11 @@ def compile_afresh(function, arguments):
     return timing.once(lambda: jax.jit(lambda *a: function(*a)).lower(*arguments).compile())
 
 
-def tricks(options):
-    timing.print_header(
-        "With / without", "Trick", "Workload", "Time", "Compilation", "Scratch", "Kernels"
-    )
-    for name, (turned_off, workload) in TRICKS.items():
-        if not re.search(options.trick, name):
+def main(description, title, table):
+    options = timing.parse(description, [], name={"default": "", "help": "part of a row's name"})
+    timing.print_header(title, "", "Workload", "Time", "Compilation", "Scratch", "Kernels")
+    for name, (turned_off, workload) in table.items():
+        if not re.search(options.name, name):
             continue
         label, function, arguments = workload()
         tuned, tuned_wait = compile_afresh(function, arguments)
@@ -134,4 +178,4 @@ def tricks(options):
 
 
 if __name__ == "__main__":
-    tricks(timing.parse(__doc__, [tricks], trick={"default": "", "help": "part of a name"}))
+    main(__doc__, "With / without", TRICKS)

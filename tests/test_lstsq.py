@@ -64,6 +64,27 @@ def test_minimum_norm_beside_a_column_in_other_units(rng):
     assert_close(bqr.lstsq(A * units, b, np.ones(N)).x * units, by_svd(A, b, np.ones(N))[0])
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64, np.float64])
+@pytest.mark.parametrize("rows", [12, 80])
+def test_singular_values_that_fade_out_leave_the_fit_intact(rng, dtype, rows):
+    eps = np.finfo(dtype).eps
+    A = np.stack([conditioned(rng, 80, 20, eps**-3, dtype)[:rows] for _ in range(20)])
+    b = A @ normal(rng, (20, 1), dtype)
+    x, _, rank = bqr.lstsq(A, b)
+    assert (rank < 10).all()
+    assert_close(A @ x, b, 2000 * eps)
+
+
+def test_a_nearly_singular_fit_is_the_same_without_jit():
+    t = np.linspace(0, 1, 130)[:, None]
+    A = np.exp(-(((t - np.linspace(0, 1, 16)) / np.linspace(0.32, 0.4, 9)[:, None, None]) ** 2))
+    for design in A:
+        b = design @ np.cos(np.arange(16.0) ** 2) + 1e-5 * np.sin(300 * t[:, 0])
+        eager, jitted = bqr.lstsq(design, b), jax.jit(bqr.lstsq)(design, b)
+        assert eager.rank == jitted.rank
+        assert_close(design @ eager.x, design @ jitted.x, 1e-6)
+
+
 def test_column_in_the_null_space_of_a_laplacian(rng):
     difference = np.diff(np.eye(N), axis=0) * rng.uniform(1, 2, (N - 1, 1))
     A, b = np.c_[normal(rng, (N, 2)), np.full(N, 0.7), normal(rng, (N, 3))], normal(rng, N)

@@ -4,7 +4,7 @@ from unittest import mock
 
 import jax.numpy as jnp
 import pytest
-from sweeps import eigen, factorizations, models, outcomes
+from sweeps import eigen, factorizations, least_squares, models, outcomes
 
 import jax_bqr as bqr
 from jax_bqr._covariances.route import Crossed
@@ -30,6 +30,11 @@ MATRICES = [
     factorizations.Setting("gls", "float64", "matvec", True),
     factorizations.Setting("GrowingQR", "float32", "dense", True),
 ]
+RANKS = [
+    least_squares.Setting("lstsq", "float32", "weights", True),
+    least_squares.Setting("lstsq", "float64", "dense", False),
+    least_squares.Setting("gls", "float64", "weights", False),
+]
 MODELS = [
     *(
         models.Setting("fit_covariance", "float32", family, ("reml", "ml")[i % 2])
@@ -43,7 +48,7 @@ MODELS = [
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "settings", [PENCILS, MATRICES, MODELS], ids=["pencils", "matrices", "models"]
+    "settings", [PENCILS, MATRICES, RANKS, MODELS], ids=["pencils", "matrices", "ranks", "models"]
 )
 def test_none_is_wrong_and_few_are_missed(settings):
     found = [outcome for setting in settings for outcome in setting.run(SEED, 2)]
@@ -61,8 +66,9 @@ def tilted(Q):
     [
         (PENCILS[3], lambda out: out._replace(eigenvectors=tilted(out.eigenvectors))),
         (MATRICES[1], lambda out: out._replace(Q=tilted(out.Q))),
+        (RANKS[1], lambda out: out._replace(x=1.05 * out.x)),
     ],
-    ids=["eigsh", "qr"],
+    ids=["eigsh", "qr", "lstsq"],
 )
 def test_a_spoiled_solver_is_caught(setting, spoil):
     solver = getattr(bqr, setting.solver)

@@ -39,8 +39,10 @@ class Triangle(NamedTuple):
         return self._replace(R=self.R + (on_diagonal(self.R) & dependent))
 
     def at_full_rank(self) -> BasicSolution:
-        """By back substitution. JAX can differentiate this."""
-        Z = upper_inverse(self.R)
+        """From the inverse of R. JAX can differentiate this."""
+        # AZ is orthonormal only if RZ is near I, and `upper_inverse` promises that of ZR. So
+        # invert the transpose, in reverse order to keep it upper triangular.
+        Z = upper_inverse(self.R[::-1, ::-1].T)[::-1, ::-1].T
         x, volume = (Z[:, :, None] * self.along).sum(axis=1), jnp.log(diagonal(self.R).real).sum()
         zeros = jnp.zeros_like(Z)
         return BasicSolution(x, self.rest, Z, zeros, jnp.zeros(len(Z), bool), volume, zeros)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import adjoint, nan_unless, nonzero, scrambled
 from jax_bqr._algebra.faults import first_fault
-from jax_bqr._backend import reductions, sharding
+from jax_bqr._backend import reductions
 from jax_bqr._covariances.causes import Cause
 from jax_bqr._covariances.covariance import Covariance, keeps_all, on_kept
 from jax_bqr._covariances.noise import NoiseModel
@@ -62,11 +62,6 @@ def regress(
     return describe(data, noise, basic, scale, estimator or Estimator(), clusters)
 
 
-def _total(terms: Array) -> Array:
-    """For a count or a rough size, in one kernel."""
-    return reductions.total(terms) if sharding.is_local(terms) else terms.sum(dtype=terms.dtype)
-
-
 def rounding_errors(X: Array, x: Array) -> Array:
     """A sample of those in y − Xx, at the largest size that they can have."""
     terms = jnp.abs(lax.stop_gradient(x)) @ jnp.abs(lax.stop_gradient(X)).T
@@ -77,14 +72,16 @@ def is_exact(errors: Array, norm: Array, noise: NoiseModel) -> Array:
     """Whether a residual of this norm could be made of such errors alone."""
     relative = noise.whiten(errors[:, None] / nonzero(lax.stop_gradient(norm)))
     terms = lax.stop_gradient((relative.conj() * noise.B(relative)).real[:, 0])
-    return (norm == 0) | ~(jnp.abs(_total(terms)) < 1)
+    return (norm == 0) | ~(jnp.abs(reductions.total(terms)) < 1)
 
 
 def _cause(X: Array, y: Array, noise: NoiseModel) -> Array:
     """For an X that is zero on dropped rows."""
     in_y = ~jnp.isfinite(on_kept(noise.keep, y))[:, None]
     in_X = ~jnp.isfinite(X) if X.size else np.False_
-    marks = _total(jnp.where(in_X, jnp.inf, in_y.astype(y.real.dtype)))  # one pass finds both
+    marks = reductions.total(
+        jnp.where(in_X, jnp.inf, in_y.astype(y.real.dtype))
+    )  # one pass finds both
     return first_fault(
         (marks == jnp.inf, Cause.X), (marks > 0, Cause.Y), (~noise.valid, noise.cause)
     )
@@ -103,7 +100,11 @@ def describe(
     X, y, real = data.X, data.y, data.y.real.dtype
     given = from_origin(basic, data.origin)
     shortest, (norm,) = of_minimum_norm(given), basic.residual_norms
-    rows = jnp.int32(len(y)) if keeps_all(noise.keep) else _total(noise.keep.astype(np.int32))
+    rows = (
+        jnp.int32(len(y))
+        if keeps_all(noise.keep)
+        else reductions.total(noise.keep.astype(np.int32))
+    )
     rank = (~basic.dependent).sum(dtype=np.int32)
     df_resid, valid = rows - rank, noise.valid
     X = on_kept(noise.keep, X)

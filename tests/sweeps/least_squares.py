@@ -9,6 +9,8 @@ import numpy as np
 import scipy.linalg
 
 import jax_bqr as bqr
+from jax_bqr._backend.route import forced
+from jax_bqr._least_squares.route import ROUTES, Route
 from sweeps.factorizations import GRID, draw_metric
 from sweeps.outcomes import FLAGGED, Outcome, first_failure
 from sweeps.pencils import N, decades
@@ -23,6 +25,11 @@ def graded_singular_values(rng):
 
 def powers(rng):
     return (GRID + rng.choice([-0.5, 0, 1])) ** np.arange(K)
+
+
+def shifted_powers(rng):
+    """Of full rank, where the others seldom are in float32."""
+    return np.c_[(GRID + rng.uniform(0, 1)) ** np.arange(5), rng.standard_normal((N, K - 5))]
 
 
 def overlapping_bumps(rng):
@@ -48,6 +55,7 @@ def copies_of_similar_columns(rng):
 FAMILIES = [
     graded_singular_values,
     powers,
+    shifted_powers,
     overlapping_bumps,
     low_rank_products,
     dummies_beside_large_means,
@@ -60,9 +68,10 @@ class Setting(NamedTuple):
     dtype: str
     form: str
     jitted: bool
+    route: Route | None = None
 
     def run(self, seed, count):
-        with jax.enable_x64(self.dtype == "float64"):
+        with jax.enable_x64(self.dtype == "float64"), forced((self.route,)):
             solve = jax.jit(self._solve) if self.jitted else self._solve
             for family, i in itertools.product(FAMILIES, range(3 * count)):
                 rng = np.random.default_rng([seed, i, *f"{self[:3]}{family.__name__}".encode()])
@@ -119,7 +128,8 @@ class Setting(NamedTuple):
                 left, values, right = left[:, clear], values[clear], right[clear]
                 shortest, condition = right.T @ (left.T @ b / values), values[0] / values[-1]
                 error = unit * condition * (np.linalg.norm(shortest) + best / values[-1])
-                excesses["shortest"] = np.linalg.norm(x - shortest) / (100 * error)
+                # Pivoting favours early columns, which may be worse conditioned than the best.
+                excesses["shortest"] = np.linalg.norm(x - shortest) / (1000 * error)
         return first_failure(**excesses), None
 
 
@@ -128,4 +138,10 @@ SETTINGS = [
     for parts in itertools.product(
         ("lstsq", "gls"), ("float32", "float64"), ("weights", "dense"), (True, False)
     )
+]
+SETTINGS += [
+    Setting("lstsq", dtype, "weights", True, route)
+    for dtype in ("float32", "float64")
+    for route in ROUTES
+    if route.screened
 ]
