@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jax_bqr as bqr
 from benchmarks import mixed, problems, regressions, tricks
 from benchmarks.tricks import fit, qr, replaced
 from jax_bqr._algebra import indexing
-from jax_bqr._algebra.arrays import adjoint, column_norms, scrambled
-from jax_bqr._algebra.tiny_cholesky import tiny_cholesky
+from jax_bqr._algebra.arrays import column_norms, scrambled
 from jax_bqr._algebra.triangular import cholesky, upper_inverse
 from jax_bqr._backend import lapack, loops, sums
 from jax_bqr._backend.powers import power_of_two
@@ -60,14 +60,9 @@ def search_space_by_gram_passes(W, against, _, seed):
     return gram_passes(W, Identity(), V=against).Q
 
 
-def tiny_by_lapack(G, F):
-    R = cholesky(G)
-    return R, adjoint(upper_inverse(R)) @ F, None
-
-
-def large_by_tiny_cholesky(G, **_):
-    R, solved, _ = tiny_cholesky(G, jnp.eye(len(G), dtype=G.dtype))
-    return R, adjoint(solved)
+def tiny_by_lapack(G, F, _):
+    R = jax.vmap(cholesky)(G)
+    return R, jax.vmap(upper_inverse)(R).mT @ F, list(jnp.diagonal(R, 0, 1, 2).T ** 2)
 
 
 def wider_fits():
@@ -75,9 +70,16 @@ def wider_fits():
     return "`gls`, 2000 of 110×12", work.ours, work.arguments
 
 
-def intercepts():
-    name, (ours, _), data = mixed.intercepts(np.random.default_rng(0), 6000)
-    return f"`fit_covariance`, {name}", ours, data
+def many_groups():
+    rng, groups = np.random.default_rng(0), np.arange(100_000) // 5
+    X = mixed.design(rng, len(groups))
+
+    def reml(between, X, y):
+        model = bqr.RandomEffects(between, X[:, :2], groups=groups)
+        return bqr.gls(X, y, covariance=model).reml_loglik
+
+    data = np.eye(2), X, rng.standard_normal(len(X))
+    return "The gradient of REML, 20,000 groups with slopes", jax.grad(reml), data
 
 
 def lowest_modes():
@@ -109,12 +111,8 @@ LOOPS = {
         lowest_modes,
     ),
     "`tiny_cholesky` / LAPACK": (
-        replaced("_least_squares.triangle.tiny_cholesky", tiny_by_lapack),
-        intercepts,
-    ),
-    "Cholesky by rows / `tiny_cholesky`": (
-        replaced("_backend.lapack.cholesky_and_inverse", large_by_tiny_cholesky),
-        qr("stencil", (2000, 200)),
+        replaced("_covariances.nested.tiny_cholesky", tiny_by_lapack),
+        many_groups,
     ),
     "`Rows.coefficients` / `inner`": (
         replaced(

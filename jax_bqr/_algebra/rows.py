@@ -72,7 +72,7 @@ class Rows:
         return self.vector(block.mT)
 
     def coefficients(self, block: Array, x: Array) -> Array:
-        """Vᴴx, where `block` holds V. Conjugates x, not the larger V."""
+        """Vᴴx, where `block` holds V. A long scan would take twice as long with `inner`."""
         if block.ndim == 3:
             products = sums.sum_tiles(jnp.einsum("tkn,tn->tk", block, x.conj()))
         elif route.scan_tile(*block.shape[::-1]) is None:

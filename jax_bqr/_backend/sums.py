@@ -2,6 +2,8 @@
 
 XLA's CPU kernels add terms one after another, and a million like terms then lose three digits.
 Long sums are therefore taken in pieces, none of which straddles two devices.
+
+`sum_rows` adds up an array, and `inner` multiplies two. `quick_inner` is one piece of `inner`.
 """
 
 import functools

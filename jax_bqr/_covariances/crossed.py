@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bqr._algebra import indexing, tolerances
+from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import diagonal
 from jax_bqr._algebra.tiny_cholesky import tiny_cholesky
 from jax_bqr._backend import sharding
@@ -53,11 +53,11 @@ def square_root(between: Between, term: Term) -> Array:
     faint = eps * term.groups.slots / lax.stop_gradient((term.Z**2).sum(axis=0) + eps)
     floors = eps * (faint + jnp.abs(diagonal(lax.stop_gradient(M))))
 
-    def raised(pivot: Array, j: Array) -> Array:
-        fixed, floor = lax.stop_gradient(pivot), indexing.get(floors, j)
+    def raised(pivot: Array, j: int) -> Array:
+        fixed, floor = lax.stop_gradient(pivot), floors[j]
         return pivot + jnp.where(fixed < -floor / eps**0.5, jnp.nan, jnp.maximum(floor - fixed, 0))
 
-    return tiny_cholesky(M, M[:, :0], adjust=raised, unroll=True).R.T
+    return tiny_cholesky(M, M[:, :0], raised).R.T
 
 
 def pairs_within(groups: Groups, count: int) -> tuple[Array, Array, Array]:

@@ -156,7 +156,8 @@ def per_group(M: Array, V: Array) -> Array:
 def _qr_by_group(rows: Array, r: int, groups: Groups) -> tuple[Array, Array]:
     """Modified Gram–Schmidt on the first r columns: each group's r rows of R, and what is left.
 
-    A column that is dependent within some group has a row of zeros there.
+    A column that is dependent within some group has a row of zeros there. Groups differ in size,
+    so the sums are scatters, which `_least_squares/sweep.py` avoids.
     """
     R: list[Array] = []
     for j in range(r):
@@ -179,7 +180,8 @@ def inverse_root(R: Array, between: Between) -> tuple[Array, list[Array]]:
     inverse, squares = identity, []
     if between.root is not None:
         # Gram–Schmidt on the rows of [I, R·root] leaves L⁻¹ in place of I. A Cholesky factor would
-        # lose the identity beside a large and nearly singular `between`.
+        # lose the identity beside a large and nearly singular `between`. Mapping `sweep` over the
+        # groups is as fast, but gives a fit some 50 more kernels to compile.
         rows, done = sharding.concatenate([identity, per_group(R, between.root)], axis=-1), []
         for _ in range(r):
             squares.append(abs2(rows[:, 0]).sum(axis=-1))
@@ -188,11 +190,11 @@ def inverse_root(R: Array, between: Between) -> tuple[Array, list[Array]]:
         inverse = sharding.concatenate(done, axis=1)[..., :r]
     if between.rest is not None:
 
-        def definite(pivot: Array, _: Array) -> Array:
+        def definite(pivot: Array, _: int) -> Array:
             return jnp.where(pivot > 4 * tolerances.eps(R.dtype), pivot, jnp.nan)
 
         loadings = per_group(inverse, R)
         S = per_group(per_group(loadings, between.rest), loadings.mT)
-        _, inverse, pivots = tiny_cholesky(identity + S, inverse, adjust=definite, unroll=True)
-        squares.append(pivots.ravel())
+        _, inverse, pivots = tiny_cholesky(identity + S, inverse, definite)
+        squares += pivots
     return inverse, squares

@@ -28,7 +28,8 @@ _MOST_SHIFTS = 32
 def orthonormalize(W: Array, against: Array | None, pencil: Balanced, seed: Array) -> Array:
     """Nearly orthonormal columns that meet the constraints, and add to `against` all that W does.
 
-    Noise the size of rounding errors gives a dependent or zero column a new direction.
+    Noise the size of rounding errors gives a dependent or zero column a new direction. These Gram
+    passes always shift and never refine. With `gram_passes`, `lobpcg` would exceed its 200 kernels.
     """
     n, k = W.shape
     shift = tolerances.gram_shift(W.dtype) * (8 * k**0.5 + k)

@@ -92,7 +92,10 @@ def _factor_block(design: Design, factor: Any) -> _Block:
 
 
 def _independent_columns(A: NDArray[Any]) -> list[int]:
-    """Those of norm one or zero that do not depend on the ones before them."""
+    """Those of norm one or zero that do not depend on the ones before them.
+
+    In NumPy, since it needs double precision whatever JAX's is, and should compile nothing.
+    """
     chosen, Q = [], A[:, :0]
     for j, column in enumerate(A.T):
         for _ in range(2):

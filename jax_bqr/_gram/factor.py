@@ -23,7 +23,7 @@ class GramFactor(NamedTuple):
     Z: Array
     excess: Array  # trace(G⁻¹) − k, for G scaled to a unit diagonal
     skewed: Array  # G is far from Hermitian
-    usable: Array  # False if G is indefinite, not finite, or spoiled by underflow
+    usable: Array  # False if G is indefinite, not finite, or out of range
 
     @property
     def final(self) -> Array:
@@ -41,7 +41,7 @@ class _Attempt(NamedTuple):
     R: Any
     Z: Any
     trace: Any  # of the inverse of what was factored, scaled to a unit diagonal
-    earlier_trace: Any
+    earlier_trace: Any  # of the attempt before, which tells whether this one was shifted
     count: Any
 
 

@@ -1,7 +1,8 @@
 """The B-orthonormal block U onto which the reflections map the columns of X.
 
 Every Householder method starts from one. It is built by Gram passes, in a loop of its own: it has
-no R to keep accurate, but must find the rank of B and tell why B is invalid.
+no R to keep accurate, but must find the rank of B and tell why B is invalid. With `gram_passes` in
+its place the tests lose the light rows of a stiff B, and the cause of every invalid one.
 """
 
 from collections.abc import Callable
@@ -96,8 +97,8 @@ def build_basis(
             (is_first & ~factor.usable, Fault.INDEFINITE),
             (~factor.final, Fault.ILL_CONDITIONED),
         )
-        # Make one more pass than orthogonality needs. If B's rows differ much in size, it removes
-        # the errors that the large rows left in U, so that X = QR holds in the small rows too.
+        # Unless the first pass suffices, make one more than orthogonality needs. If B's rows differ
+        # much in size, it removes the errors that the large ones left in the small rows of U.
         settled = (fault == Fault.NONE) & (last.fault == Fault.NONE)
         if project is not _unchanged:
             # A projection that removes most of a column leaves errors that are large beside the

@@ -3,7 +3,8 @@
 The same column operations are applied to an identity matrix. That leaves the inverse of R in
 place of each pivot column, a null vector in place of each other one, and −x in place of b.
 
-`triangle.py` calls it. It differs from `sweep.py` in that it pivots, and works on k rows only.
+`triangle.py` calls it. It pivots, which `sweep.py` does not: taken in order, 30 overlapping bumps
+lose four of the 13 columns that float32 can tell apart.
 """
 
 from typing import NamedTuple

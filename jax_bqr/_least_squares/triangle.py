@@ -9,13 +9,13 @@ from jax import Array
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import (
     abs2,
+    adjoint,
     column_norms,
     diagonal,
     identity_like,
     on_diagonal,
 )
-from jax_bqr._algebra.tiny_cholesky import tiny_cholesky
-from jax_bqr._algebra.triangular import upper_inverse
+from jax_bqr._algebra.triangular import cholesky, upper_inverse
 from jax_bqr._least_squares.elimination import eliminate
 from jax_bqr._least_squares.problem import BasicSolution
 from jax_bqr._qr.rank import RoundingErrors
@@ -31,7 +31,8 @@ class Triangle(NamedTuple):
     @classmethod
     def of_gram(cls, gram: Array, along: Array, square: Array) -> "Triangle":
         """From AᴴBA, AᴴBb and bᴴBb, for a well-conditioned [A b]."""
-        R, along, _ = tiny_cholesky(gram, along[:, None])
+        R = cholesky(gram)
+        along = adjoint(upper_inverse(R)) @ along[:, None]
         return cls(R, along, jnp.sqrt(square - abs2(along).sum())[None])
 
     def filled(self, dependent: Array) -> "Triangle":

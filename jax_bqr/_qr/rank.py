@@ -76,9 +76,8 @@ def _test_columns(X: Array, B: Operator, R: Array, norms: Array) -> Array:
         kept, _, rounds = state
         Z = lapack.inverse(jnp.where(kept, R, on_diagonal(R)))
         # Past a dependent column Z may overflow, and infinity times zero would spoil earlier ones.
-        multiples = jnp.where(
-            jnp.isfinite(Z), Z, 1 / tolerances.eps(R.dtype) ** 2
-        ) @ upper_triangle(R, 1)
+        Z = jnp.where(jnp.isfinite(Z), Z, 1 / tolerances.eps(R.dtype) ** 2)
+        multiples = Z @ upper_triangle(R, 1)
         verdicts = diagonal(R).real > tolerance * jnp.sqrt(1 + squares(multiples, axis=0))
         return verdicts, any_true(verdicts != kept), rounds + 1
 

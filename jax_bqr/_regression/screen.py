@@ -134,7 +134,7 @@ class _Null(NamedTuple):
 def _null_fit(data: Observations, noise: NoiseModel) -> _Null:
     X, y = on_kept(noise.keep, data.X), on_kept(noise.keep, data.y)[:, None]
     design = Design(noise.whiten(X), noise.B, None)
-    x, (norm,), Z, _, dependent, _ = solve(noise.whiten(y), design)
+    x, (norm,), Z, _, dependent, *_ = solve(noise.whiten(y), design)
     unit, basis = power_of_two(norm), -exact_residual(jnp.zeros_like(X), X, Z)
     residuals, Q = exact_residual(y, X, x) / unit, noise.whiten(basis)
     BQ, whitened = noise.B(Q), noise.whiten(residuals)
