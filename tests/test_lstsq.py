@@ -109,6 +109,10 @@ def test_wide_and_empty(rng, shape):
     np.testing.assert_allclose(found.residual_norm, expected[1], atol=1e-14)
 
 
+def test_the_rank_without_a_right_hand_side():
+    assert bqr.lstsq(np.ones((5, 2)), np.zeros((5, 0))).rank == 1
+
+
 def test_ill_conditioned_fit_against_exact_arithmetic(rng):
     A, b = conditioned(rng, N, K, 1e10), normal(rng, N)
     exact = np.vectorize(Fraction)(np.c_[A, b])

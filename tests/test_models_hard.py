@@ -72,6 +72,39 @@ def test_python_numbers_and_infinite_variances():
     assert "Held fixed: the ratios of the residual variances" in out.summary()
 
 
+def same(groups):
+    return groups[:, None] == groups
+
+
+WITHOUT_FIXED_EFFECTS = {
+    "intercept": (bqr.RandomIntercept(0.0, groups=GROUPS), lambda v: np.eye(N) + v * SAME),
+    "kinship": (bqr.Kinship(0.0, SAME), lambda v: np.eye(N) + v * SAME),
+    "AR1": (bqr.AR1(0.0), lambda rho: rho ** abs(ROW[:, None] - ROW)),
+    "crossed": (
+        intercepts(GROUPS, ROW % 7),
+        lambda v: np.eye(N) + v[0] * SAME + v[1] * same(ROW % 7),
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WITHOUT_FIXED_EFFECTS)
+def test_a_model_without_fixed_effects(name):
+    (model, sigma), nothing, y = WITHOUT_FIXED_EFFECTS[name], X[:, :0], Y + np.sin(ROW % 7)
+    out = bqr.fit_covariance(nothing, y, model)
+    found = np.array(out.params)
+
+    def loss(p):
+        return -dense_reml(sigma(p), nothing, y)
+
+    best = scipy.optimize.minimize(loss, 0.8 * np.atleast_1d(found), method="Nelder-Mead")
+    assert out.converged and loss(found) < best.fun + 1e-8
+    density = scipy.stats.multivariate_normal(cov=out.fit.scale * sigma(found)).logpdf(y)
+    assert_close(
+        (out.fit.loglik, bqr.gls(nothing, y, covariance=out.covariance).loglik), (density,) * 2
+    )
+
+
 @pytest.mark.slow
 def test_autocorrelation_within_random_effects(rng):
     lags = abs(ROW[:, None] - ROW)

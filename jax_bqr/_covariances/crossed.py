@@ -24,7 +24,7 @@ from jax_bqr._covariances.nested import Between, Nested, Term, per_group
 def indicator_columns(terms: Sequence[Term]) -> Array:
     """Z itself, as a dense matrix."""
     parts = (t.groups.indicators(t.Z)[:, :, None] * t.Z[:, None] for t in terms)
-    return sharding.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
+    return sharding.concatenate([lax.collapse(part, 1) for part in parts], axis=1)
 
 
 def by_term(shapes: Sequence[tuple[int, int]], V: Array) -> list[Array]:
@@ -36,7 +36,7 @@ def by_term(shapes: Sequence[tuple[int, int]], V: Array) -> list[Array]:
 def scaled(shapes: Sequence[tuple[int, int]], matrices: Sequence[Array], V: Array) -> Array:
     """Each group's rows of V times its term's matrix."""
     parts = map(per_group, matrices, by_term(shapes, V))
-    return sharding.concatenate([part.reshape(-1, V.shape[1]) for part in parts])
+    return sharding.concatenate([lax.collapse(part, 0, 2) for part in parts])
 
 
 def square_root(between: Between, term: Term) -> Array:

@@ -158,7 +158,7 @@ class Terms:
         def solve(V: Array) -> Array:
             whitened, transpose = jax.vjp(whiten, V)
             weighted = transpose(whitened)[0]
-            sums = sharding.concatenate([t.sums(weighted).reshape(t.size, -1) for t in others])
+            sums = sharding.concatenate([lax.collapse(t.sums(weighted), 0, 2) for t in others])
             return M.solve(crossed.scaled(shapes, transposed, sums))
 
         return solve, nan_unless(error < tolerances.NO_ACCURACY, M.logdet)

@@ -54,9 +54,10 @@ class Kinship(Covariance):
         self._note_indexes(K=K, within=within)
         self.between, self.within = as_array(between, "between"), as_variances(within, "within")
         self.K = as_array(K, "K")
-        if self.K.ndim != 2 or self.K.shape[0] != self.K.shape[1] or jnp.iscomplexobj(self.K):
+        is_square = self.K.ndim == 2 and self.K.shape[0] == self.K.shape[1]
+        if not is_square or not self.K.size or jnp.iscomplexobj(self.K):
             raise ValueError(
-                f"K must be a real matrix of shape (n, n); got {self.K.dtype} of shape "
+                f"K must be a real matrix of shape (n, n), with n ≥ 1; got {self.K.dtype} of shape "
                 f"{self.K.shape}. Use jax.vmap for a batch."
             )
 

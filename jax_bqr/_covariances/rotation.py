@@ -34,14 +34,10 @@ class Spectrum(NamedTuple):
 
         The rows of a graded M differ in size, so that `eigh` would lose its small eigenvalues.
         """
-        largest = jnp.abs(M).max()
-        sound = (largest < jnp.inf) & (
-            jnp.abs(M - M.T).max() <= tolerances.ROUNDED_KINSHIP * largest
-        )
-        M, error = (
-            jnp.where(sound, hermitian_part(M), 0),
-            tolerances.singular_value_noise(M.dtype, len(M)),
-        )
+        largest, skew = jnp.abs(M).max(), jnp.abs(M - M.T).max()
+        sound = (largest < jnp.inf) & (skew <= tolerances.ROUNDED_KINSHIP * largest)
+        M = jnp.where(sound, hermitian_part(M), 0)
+        error = tolerances.singular_value_noise(M.dtype, len(M))
         if is_graded:
             values, vectors, sizes = _by_inverse(M)
         else:

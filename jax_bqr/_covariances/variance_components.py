@@ -52,7 +52,7 @@ class VarianceComponents(Grouped):
     def _find_layout(self) -> Layout:
         # The members of a stored batch all have the same labels.
         known = (host.known_numbers(part.groups) for part in self._parts)
-        labels = [None if g is None else g.reshape(-1, g.shape[-1])[0] for g in known]
+        labels = [None if g is None else g[(0,) * (g.ndim - 1)] for g in known]
         return find_layout(labels, [part._static for part in self._parts], self._widths)
 
     @property

@@ -119,7 +119,7 @@ class SymmetryFamily(Family):
     @classmethod
     def of(cls, model: CompoundSymmetry, keep: Any, real: Any) -> "SymmetryFamily":
         sizes = Groups.of(model.groups, keep.size).sizes(keep)
-        return cls(model, jnp.maximum(sizes.max(), 2).astype(real))
+        return cls(model, sizes.max(initial=2).astype(real))
 
     @property
     def starts(self) -> Any:  # type: ignore[override]

@@ -70,7 +70,7 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(cls, rows: Rows) -> "Sums":
-        first = _of_sums(rows, 1 / (1 + _REFERENCE * jnp.maximum(rows.d, 0)), True)
+        first = _of_sums(rows, 1 / (1 + _REFERENCE * jnp.maximum(rows.d, 0)), is_shared=True)
         X = rows.X @ upper_inverse(first.R)
         return cls(rows._replace(X=X, y=rows.y - X @ first.along[:, 0]), first)
 
@@ -82,7 +82,7 @@ class Sums(NamedTuple):
 
     def cancellation(self, theta: Array) -> Array:
         """The factor by which the sums' rounding errors are magnified."""
-        R, along, rest = _of_sums(self.rows, 1 / self.rows.stretch(theta), False)
+        R, along, rest = _of_sums(self.rows, 1 / self.rows.stretch(theta), is_shared=False)
         in_X = (abs2(R).sum(axis=0) / abs2(diagonal(R))).max(initial=1)
         return jnp.maximum(in_X, 1 + abs2(along).sum() / rest[0] ** 2)
 

@@ -33,32 +33,24 @@ def orthogonalize(
     """Project x off the `used` vectors of a B-orthonormal block. `sure_passes` need no test."""
     rows, smallest = B.rows, tolerances.smallest_square(x.dtype, x.size)
 
+    def stored(Bx: Array) -> Array | None:
+        return None if isinstance(B, Identity) else Bx
+
     def project(last: Remainder) -> Remainder:
         along = jnp.where(used, rows.coefficients(block, last.x if last.Bx is None else last.Bx), 0)
         x = last.x - combine(block, along)
         Bx = B(x)
         square = rows.coefficients(x[..., None, :], Bx)[0].real
-        settled = (abs2(along).sum() < tolerances.SURVIVING_FRACTION**2 * square) & (
-            square > smallest
-        )
-        return Remainder(
-            x,
-            None if isinstance(B, Identity) else Bx,
-            last.along + along,
-            square,
-            settled,
-            last.passes + 1,
-        )
+        little_removed = abs2(along).sum() < tolerances.SURVIVING_FRACTION**2 * square
+        settled = little_removed & (square > smallest)
+        return Remainder(x, stored(Bx), last.along + along, square, settled, last.passes + 1)
 
     def unsettled(last: Remainder) -> Any:
         in_range = (last.square > smallest) & (last.square < jnp.inf)
         return ~last.settled & in_range & (last.passes < tolerances.PROJECTIONS)
 
-    Bx = B(x)
     along, untested = np.zeros(len(used), x.dtype), np.ones((), x.real.dtype)
-    state = Remainder(
-        x, None if isinstance(B, Identity) else Bx, along, untested, np.False_, np.int32(0)
-    )
+    state = Remainder(x, stored(B(x)), along, untested, np.False_, np.int32(0))
     for _ in range(sure_passes):
         state = project(state)
     return loops.repeat_while(unsettled, project, state)

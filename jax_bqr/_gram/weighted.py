@@ -43,6 +43,5 @@ def by_gram_schmidt(X: Array, B: Operator) -> Factors:
     on_masked_rows = jnp.abs(Q @ jnp.where(weights == 0, LOCAL.scrambled(X, 1)[:, 0], 0))
     trusted = settled & (on_masked_rows <= faint * tolerances.masked_entry(X.dtype))
     stiff = (weights != 0) & (weights < tolerances.eps(X.dtype) * heaviest)
-    return Factors((Q / roots).T, R.T).unless(
-        trusted.all() & (stiff.astype(roots.dtype).max() == 0)
-    )
+    are_mild = stiff.astype(roots.dtype).max() == 0
+    return Factors((Q / roots).T, R.T).unless(trusted.all() & are_mild)

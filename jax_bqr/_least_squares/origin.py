@@ -27,6 +27,12 @@ class Origin(NamedTuple):
     offsets: Array  # (..., k)
     response: Array  # (..., r)
 
+    @classmethod
+    def of(cls, *parts: NDArray[Any]) -> "Origin":
+        batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        whole = (np.broadcast_to(part, (*batch, part.shape[-1])) for part in parts)
+        return cls(*(jnp.asarray(part, jnp.float32) for part in whole))
+
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.unit.shape[:-1]
@@ -60,18 +66,7 @@ def as_centred(
             if response is not None:
                 response = response - lift[..., None, :]
                 y = response[..., 0] if is_vector else response
-            batch = (
-                np.broadcast_shapes(unit.shape[:-1], lift.shape[:-1])
-                if lift.any()
-                else unit.shape[:-1]
-            )
-            parts = unit, offsets, lift if lift.any() else np.zeros(1)
-            origin = Origin(
-                *(
-                    jnp.asarray(np.broadcast_to(p, (*batch, p.shape[-1])), jnp.float32)
-                    for p in parts
-                )
-            )
+            origin = Origin.of(unit, offsets, lift if lift.any() else np.zeros(1))
 
     if design is not None and design.ndim > 1:
         rows = design if keep is None else design[..., keep, :]

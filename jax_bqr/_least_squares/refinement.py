@@ -52,6 +52,8 @@ def _column_units(V: Array) -> Array:
 
 def exact_residual(b: Array, A: Array, x: Array) -> Array:
     """b − Ax, with errors far below those of rounding Ax."""
+    if not x.size:
+        return b
     units = _column_units(lax.stop_gradient(A))
     x = x * units[:, None]
     (A_high, A_low), (x_high, x_low) = _split(A / units, x)

@@ -52,14 +52,14 @@ def allows(problem: Problem, batch: Batch, route: Route) -> bool:
 def choose(problem: Problem, batch: Batch) -> Route:
     n, k, r, _ = problem
     fits = batch.members * r
+    has_many_fits = fits > 1 and fits * n >= _FEWEST_SCREENED_ENTRIES
     if not problem.weighted or (k > _MOST_NARROW_COLUMNS and n * k * k > _MOST_SWEPT_WORK):
-        best = Route(Factoring.QR_THEN_PROJECT, fits > 1 and fits * n >= _FEWEST_SCREENED_ENTRIES)
+        best = Route(Factoring.QR_THEN_PROJECT, has_many_fits)
     elif batch.shared or not 0 < r <= _MOST_NARROW_COLUMNS:
-        best = Route(
-            Factoring.SWEEP_THEN_PROJECT, fits > 1 and fits * n >= _FEWEST_SCREENED_ENTRIES
-        )
+        best = Route(Factoring.SWEEP_THEN_PROJECT, has_many_fits)
     elif batch.members > 1 and k < n and batch.members * n * k >= _FEWEST_SCREENED_ENTRIES:
-        best = Route(Factoring.UNROLLED_SWEEP if k + r <= _MOST_UNROLLED else Factoring.SWEEP, True)
+        factoring = Factoring.UNROLLED_SWEEP if k + r <= _MOST_UNROLLED else Factoring.SWEEP
+        best = Route(factoring, screened=True)
     else:
         best = SINGLE
     return next(route for route in (unless_forced(best), best) if allows(problem, batch, route))

@@ -19,7 +19,7 @@ from jax_bqr._least_squares.triangle import Triangle, is_final, is_full_rank
 from jax_bqr._operators.program import compiled
 from jax_bqr._qr.rank import RoundingErrors, column_errors
 
-_DEPENDS_ON_B = BasicSolution(True, True, False, False, False, False, False)  # type: ignore[arg-type]
+_DEPENDS_ON_B = BasicSolution._make(f in ("x", "residual_norms") for f in BasicSolution._fields)
 
 
 def _sweep_both(b: Array, design: Design) -> Triangle:

@@ -30,24 +30,22 @@ class Swept(NamedTuple):
 def sweep(V: Array, k: int, rescale: bool = True) -> Swept:
     """For V = [A b], whitened. Without `rescale`, JAX can differentiate it."""
     columns, units = V.T, jnp.ones(V.shape[1], V.real.dtype)
+    if not len(columns):
+        return Swept(Triangle(V[:0], V[:0], units), columns)
     if rescale:
         units = power_of_two(reductions.largest(jnp.abs(V), axis=0))
         columns = columns / units[:, None]
-    later, smallest = np.arange(V.shape[1]), tolerances.smallest_square(V.dtype, len(V))
+    position, smallest = np.arange(V.shape[1]), tolerances.smallest_square(V.dtype, len(V))
 
     def step(columns: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
         column = indexing.vector(columns, i)
         products = LOCAL.coefficients(columns, column).conj()
         pivot = indexing.get(products, i).real
-        # A column that has shrunk out of range is zero.
-        reciprocal = jnp.where(
-            pivot <= smallest, 0, lax.rsqrt(jnp.where(pivot <= smallest, 1, pivot))
-        )
+        vanished = pivot <= smallest
+        reciprocal = jnp.where(vanished, 0, lax.rsqrt(jnp.where(vanished, 1, pivot)))
         row = products * reciprocal
-        return columns - jnp.where(later > i, row * reciprocal, 0)[:, None] * column, (
-            row,
-            reciprocal,
-        )
+        multiples = jnp.where(position > i, row * reciprocal, 0)
+        return columns - multiples[:, None] * column, (row, reciprocal)
 
     columns, (R, reciprocals) = loops.scan(step, columns, np.arange(k, dtype=np.int32))
     R, rest = upper_triangle(R) * units, units[k:] * safe_sqrt(sum_rows(abs2(columns[k:]), axis=1))
@@ -67,8 +65,6 @@ def unrolled_sweep(b: Array, design: Design) -> Triangle:
         later = zip(columns[1:], products[1:], strict=True)
         columns = [column - product / products[0].real * columns[0] for column, product in later]
     R = sharding.stack(table).reshape(k, -1)
-    pivots = diagonal(R).real
-    R /= jnp.sqrt(jnp.where(pivots > tolerances.smallest_square(R.dtype, len(b)), pivots, -1))[
-        :, None
-    ]
+    pivots, smallest = diagonal(R).real, tolerances.smallest_square(R.dtype, len(b))
+    R /= jnp.sqrt(jnp.where(pivots > smallest, pivots, -1))[:, None]
     return Triangle(R[:, :k], R[:, k:], jnp.sqrt(jnp.stack([sum_rows(abs2(r)) for r in columns])))

@@ -106,7 +106,8 @@ def compiled(
             if lean is not None and _suits_lean(nodes):
                 with tracing_lean(True), jax.debug_nans(False):
                     result: Result = jitted(*args)
-                if not np.isnan(lean(result)).any():
+                witness = np.asarray(lean(result))
+                if witness.size and not np.isnan(witness).any():  # an empty one cannot hold NaN
                     return result
             return jitted(*args)  # type: ignore[no-any-return]
 

@@ -201,7 +201,7 @@ def _test(
 ) -> tuple[Array, ...]:
     (n, k), real, B = null.basis.shape, candidates.dtype, noise.B
     candidates = on_kept(noise.keep, candidates)
-    units = power_of_two(jnp.abs(candidates).max(axis=0))
+    units = power_of_two(jnp.abs(candidates).max(axis=0, initial=0))
     candidates = candidates / units
     C = noise.whiten(candidates)
     along = inner(null.BQ, C)
