@@ -14,6 +14,10 @@ import scipy.sparse
 import scipy.sparse.linalg
 from helpers import assert_close, chain, definite, with_eigenvalues
 from jax.experimental import sparse
+from sweeps import pencils
+from sweeps.eigen import Setting
+from sweeps.outcomes import FLAGGED, RIGHT
+from sweeps.spectra import Spectrum
 
 import jax_bqr as bqr
 from jax_bqr._eigen import superlu
@@ -48,6 +52,25 @@ def test_a_null_space_an_offset_and_a_singular_graph(single_precision):
     path = chain(120) - np.diag(np.arange(120) % 119 == 0)
     found = bqr.eigsh(scipy.sparse.csr_array(path), 4, which="SM").eigenvalues
     assert_close(found, np.linalg.eigvalsh(path)[:4], 1e-3)
+
+
+@pytest.mark.parametrize(("form", "most_flagged"), [("dense", 0), ("matvec", 20)])
+def test_the_modes_above_a_shift_that_is_near_a_null_space(rng, form, most_flagged):
+    """Each solve magnifies a vector's errors along the rigid motions, by up to 1e5.
+
+    The shift of a user's solve cannot be moved, so about a tenth of those are flagged.
+    """
+    setting, zeros = Setting("eigsh", "float64", form, "LA", True), np.zeros(pencils.N)
+    solve = jax.jit(lambda A, B, sigma: setting.solve(A, B, sigma, zeros, zeros)[:2])
+    eps, verdicts = np.finfo(float).eps, []
+    for _ in range(80):
+        A, B = pencils.draw(pencils.free_bodies, rng, "float64")
+        exact = Spectrum(A, B)
+        lowest = exact.values[exact.values > 1e-12 * exact.width][0]
+        sigma, tol = lowest * 10 ** rng.uniform(-5, -2.5), eps ** (2 / 3)
+        bounds = exact.bounds(eps, tol, sigma, eps)
+        verdicts.append(exact.judge(*jax.device_get(solve(A, B, sigma)), "LA", sigma, bounds, tol))
+    assert set(verdicts) <= {RIGHT, FLAGGED} and verdicts.count(FLAGGED) <= most_flagged
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])

@@ -43,6 +43,8 @@ STABLE_SOLVE = 2e-12
 SMALL_OVERLAP = 0.1
 # How many times the wanted Ritz values a further one may be, and still help them converge.
 USEFUL_GUARD = 100.0
+# The shift moves if an unwanted eigenvalue is this many times nearer to it than any wanted one.
+DWARFING_VALUE = 200.0
 # The multiple of their typical size that rounding errors in a residual may reach.
 ROW_NOISE = 4.0
 # The rounding error, relative to an eigenvalue, beyond which it has not converged.

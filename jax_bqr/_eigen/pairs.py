@@ -1,5 +1,6 @@
 """The eigenpairs that `eigsh` returns: factor, iterate, check. Nothing here is differentiated."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -64,6 +65,13 @@ class _Run(NamedTuple):
     inverse: Any
     shift: Any
     attempts: Any = np.int32(1)
+
+
+class _Trip(NamedTuple):
+    checked: tuple[Array, Array, Check]
+    worst: Any  # of the residuals, over what is allowed
+    is_poor: Array  # the vectors that are to go through a solve
+    is_first: Any
 
 
 @compiled(0, 1, differentiable=False)
@@ -198,28 +206,38 @@ def _checked_vectors(
     if run.shift is None:
         return checked(found.X / pencil.units)
 
-    def solved(_: Array) -> Array:
+    def solved(is_poor: Array, _: Array) -> Array:
         # The solve magnifies the errors along pairs nearer the shift, so they are projected out.
         X, live = inverse(B(found.X) / nonzero(found.values)), (found.X != 0).any(axis=0)
         if options.which == "LM":
             return gram_passes(X, B, live).Q
-        X = gram_passes(X, B, live, found.others).Q
+        # Not all of those pairs are known, so a vector that needs no solve keeps its value.
+        X = gram_passes(jnp.where(is_poor, X, found.X), B, live, found.others).Q
         direct = massless.by_equilibrium(found.X, X, pencil, masses)
         is_magnified = jnp.nanmax(jnp.abs(found.other_values)) > 2 * jnp.abs(found.values)
         return jnp.where(is_magnified & jnp.isfinite(direct).all(axis=0), direct, X)
 
-    # For pairs far from the shift that solve can do more harm than good.
-    relative = 16 * tol + (options.which != "LM") * tolerances.eigenpair(tol.dtype) / 2
+    # For pairs far from the shift that solve can do more harm than good. So they are allowed more
+    # before it is tried, and the better of the two sets of vectors is kept.
+    are_far, offsets = options.which != "LM", _estimates(run, found.values, pencil.size)[1]
+    relative = 16 * tol + are_far * tolerances.eigenpair(tol.dtype) / 2
 
-    def trip(last: Any) -> Any:
-        X, quotients, check = checked(loops.update_if(last[1], solved, found.X) / pencil.units)
-        allowed = relative * _estimates(run, found.values, pencil.size)[1] + 4 * check.rounding
-        is_poor = (found.converged & (check.excess > allowed)).any()
-        return (X, quotients, check), is_poor & ~last[1], np.False_
+    def trip(last: _Trip) -> _Trip:
+        solves = last.is_poor.any()
+        X = loops.update_if(solves, functools.partial(solved, last.is_poor), found.X)
+        new = _, _, check = checked(X / pencil.units)
+        excess = jnp.where(found.converged, check.excess, 0)
+        errors = excess / (relative * offsets + 4 * check.rounding)
+        # What the solve leaves lies along nearer pairs, so it is as large an error in the vector.
+        is_spoiled = are_far & last.is_poor & (excess > 64 * tol * offsets + 4 * check.rounding)
+        is_worse = ~last.is_first & ((errors.max() > last.worst) | is_spoiled.any())
+        best = loops.select(is_worse, last.checked, new)
+        return _Trip(best, errors.max(), (errors > 1) & ~solves, np.False_)
 
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(checked, found.X))
-    state: Any = blank, (masses == 0).any(), np.True_
-    return loops.repeat_while(lambda s: s[1] | s[2], trip, state)[0]  # type: ignore[no-any-return]
+    is_poor = jnp.full(options.k, (masses == 0).any())
+    start = _Trip(blank, np.zeros((), tol.dtype), is_poor, np.True_)
+    return loops.repeat_while(lambda last: last.is_first | last.is_poor.any(), trip, start).checked
 
 
 def _assess(

@@ -218,7 +218,9 @@ def _move_in_place_of_locking(
     wanted = review.place < 0
     bound = jnp.maximum(bound, jnp.where(wanted & (32 * sizes < sizes.max()), sizes, 0).max())
     bound += 16 * tolerances.eps(sizes.dtype) * sizes.max()
-    helps = goal.can_move & (wanted & review.swamped).any() & (32 * bound < sizes.max())
+    # Even values too small to swamp the others bring the errors of a nearly singular solve.
+    ratio = jnp.where((wanted & review.swamped).any(), 32, tolerances.DWARFING_VALUE)
+    helps = goal.can_move & (ratio * bound < sizes.max())
     is_full = (basis.size == len(sizes)) | basis.exhausted
     return locks & ~helps, jnp.where(helps & is_full, side / (8 * bound), 0)
 

@@ -36,7 +36,7 @@ class Setting(NamedTuple):
                 if self.shifted or family is not pencils.massless_nodes:
                     yield self._try(program, family, [seed, i, *"".join(self[:4]).encode()])
 
-    def _solve(self, A, B, sigma, dA, dB):
+    def solve(self, A, B, sigma, dA, dB):
         if self.form == "sparse":
             A, B = (_with_diagonal(*pair) for pair in ((A, dA), (B, dB)))
         else:
@@ -54,7 +54,7 @@ class Setting(NamedTuple):
         )
 
     def _losses(self, t, A, B, sigma, dA, dB, weights, probe):
-        out = self._solve(A, B, sigma, t * dA, t * dB)
+        out = self.solve(A, B, sigma, t * dA, t * dB)
         values, V = out[:2]
         weights = weights[::-1] if (self.solver, self.which) == ("lobpcg", "LA") else weights
         return jnp.stack([weights @ values, weights @ (probe @ V) ** 2]), (values, V, out.converged)
