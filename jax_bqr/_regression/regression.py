@@ -79,9 +79,8 @@ def _cause(X: Array, y: Array, noise: NoiseModel) -> Array:
     """For an X that is zero on dropped rows."""
     in_y = ~jnp.isfinite(on_kept(noise.keep, y))[:, None]
     in_X = ~jnp.isfinite(X) if X.size else np.False_
-    marks = reductions.total(
-        jnp.where(in_X, jnp.inf, in_y.astype(y.real.dtype))
-    )  # one pass finds both
+    # One pass finds both.
+    marks = reductions.total(jnp.where(in_X, jnp.inf, in_y.astype(y.real.dtype)))
     return first_fault(
         (marks == jnp.inf, Cause.X), (marks > 0, Cause.Y), (~noise.valid, noise.cause)
     )
