@@ -9,7 +9,7 @@ import numpy as np
 
 import jax_bqr as bqr
 from benchmarks import eigen, mixed, problems, regressions, small, timing
-from jax_bqr._backend import route, sums
+from jax_bqr._backend import route
 
 NEVER = 2**60
 
@@ -105,9 +105,9 @@ TRICKS = {
         replaced("_backend.cpu.map_columns", lambda f, V: jax.vmap(f, 1, 1)(V)),
         fit(4),
     ),
-    "Many responses as one block": (
-        replaced("_least_squares.projection.inner_with_shared", sums.inner),
-        long_responses,
+    "A narrow product written out": (
+        replaced("_backend.cpu.narrow_product", jax.numpy.matmul),
+        lambda: factorization("stencil", (1000, 200, 4), cond=1e5),
     ),
     "Loops in place of threaded LAPACK": (
         limits(unthreaded_columns=NEVER),

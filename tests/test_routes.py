@@ -86,21 +86,23 @@ def test_qr_of_hard_inputs(rng, route, form, dtype, subtests):
 
 
 @pytest.mark.parametrize(
-    ("route", "form", "dtype"),
+    ("route", "form", "dtype", "unrolled"),
     [
-        (Route.SKETCH, "dense", np.complex64),
-        (Route.GRAM_SCHMIDT, "weights", np.complex128),
-        (Route.LAPACK, "weights", np.complex64),
+        (Route.SKETCH, "dense", np.complex64, 0),
+        (Route.GRAM_SCHMIDT, "weights", np.complex128, 0),
+        (Route.LAPACK, "weights", np.complex64, 0),
+        pytest.param(Route.SKETCH, "dense", np.float32, K, marks=pytest.mark.slow),
+        pytest.param(Route.SKETCH, "weights", np.complex128, K, marks=pytest.mark.slow),
     ],
     ids=name_of,
 )
-def test_qr_of_a_hard_batch_with_the_kernels_of_a_large_one(rng, route, form, dtype):
+def test_qr_of_a_hard_batch_with_the_kernels_of_a_large_one(rng, route, form, dtype, unrolled):
     _, Xs, Bs = zip(*hard_inputs(rng, dtype), strict=True)
     Xs, (Bs, matrices) = (
         np.array(Xs, dtype),
         zip(*(in_form(form, B, dtype) for B in Bs), strict=True),
     )
-    with forced((route, AS_IF_LARGE)):
+    with forced((route, AS_IF_LARGE._replace(unrolled_columns=unrolled))):
         Qs, Rs = map(np.asarray, jax.vmap(bqr.qr)(Xs, np.array(Bs)))
     for member in zip(Xs, matrices, Qs, Rs, strict=True):
         assert_contract(*member, multiple=4)

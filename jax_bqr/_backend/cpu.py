@@ -67,6 +67,16 @@ def map_columns(function: Callable[[Array], Array], V: Array) -> Array:
     return jax.vmap(function, 1, 1)(V)
 
 
+def narrow_product(Y: Array, Z: Array) -> Array:
+    """YZ. Written out as a sum, it is faster than a batch of matrix products with few columns."""
+
+    def written_out(Y: Array, Z: Array) -> Array:
+        Y, Z = computed_once((Y, Z))
+        return functools.reduce(lax.add, (Y[:, i, None] * Z[i] for i in range(len(Z))))
+
+    return tuned(written_out, jnp.matmul, Y, Z) if route.unrolls_columns(len(Z)) else Y @ Z
+
+
 def fold_rows(X: Array, factors: Array, height: int) -> Array:
     """Add each row of X, times its factor, into one of `height` rows.
 

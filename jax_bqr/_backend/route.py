@@ -34,7 +34,7 @@ class Limits(NamedTuple):
     staged_rows: int = 4096
     # Past this many terms, the CPU compiler makes three kernels of one reduction.
     unsplit_reduction: int = 32
-    # The most columns to handle one by one, which spares a gradient copies of the block.
+    # The most columns to handle one by one, which spares copies of the block and small products.
     unrolled_columns: int = 8
     # The numbers that the members of a batch may hold in dense matrices of their own.
     batch_workspace: int = 2**23

@@ -5,7 +5,6 @@ conditioned that the new Y is B-orthonormal to working accuracy. Every pass keep
 working accuracy, so earlier passes need only improve the condition of Y.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -49,7 +48,10 @@ def gram_passes(
 def sketched_passes(X: Array, B: Operator, live: Array | None = None) -> Factors:
     """With a head start from a sketch, and new directions for zero columns."""
     first = sketch(X, B, live)
-    preconditioned = functools.partial(divide, R=first.R, Z=first.Z, refine=first.refined)
+
+    def preconditioned(X: Array) -> Array:
+        return divide(X, first.R, first.Z, first.refined, is_large=True)
+
     Y = lax.cond(any_member(first.needed), preconditioned, lambda X: X, X)
     return _until_proven(_State(Y, first.R), B, live, None, first)
 
@@ -75,7 +77,7 @@ def _one_pass(
     if V is not None:
         # Multiplying by Z magnifies the projection's rounding errors, about eps times `overlap`.
         final &= squares(overlap @ factor.Z) <= 1
-    Y = divide(Y, factor.R, factor.Z, factor.needs_refinement)
+    Y = divide(Y, factor.R, factor.Z, factor.needs_refinement, is_large=first is not None)
     sound = factor.usable & ~(final & factor.skewed)
     if first is None:
         return _State(Y, factor.R @ last.R, C, jnp.where(final, _PROVEN, passes_left) * sound)

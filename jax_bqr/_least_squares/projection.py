@@ -7,7 +7,7 @@ from jax_bqr._algebra.arrays import on_diagonal
 from jax_bqr._algebra.rows import LOCAL
 from jax_bqr._backend import lapack, route
 from jax_bqr._backend.batching import in_cache_sized_chunks
-from jax_bqr._backend.products import inner_with_shared
+from jax_bqr._backend.sums import inner
 from jax_bqr._least_squares.problem import Design
 from jax_bqr._least_squares.sweep import sweep
 from jax_bqr._least_squares.triangle import Triangle
@@ -39,6 +39,6 @@ def _project(b: Array, Q: Array, dual: Array, design: Design) -> tuple[Array, Ar
 
 def _along_and_rest(b: Array, Q: Array, dual: Array, design: Design) -> tuple[Array, Array]:
     """With b on the left, a batch needs no transposing."""
-    along = inner_with_shared(b, dual).conj()
+    along = inner(b, dual).conj()
     rest = (b.T - along @ Q.T).T
     return along.T, jnp.sqrt(design.squares(rest, design.B(rest)))
