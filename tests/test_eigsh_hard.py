@@ -73,6 +73,16 @@ def test_the_modes_above_a_shift_that_is_near_a_null_space(rng, form, most_flagg
     assert set(verdicts) <= {RIGHT, FLAGGED} and verdicts.count(FLAGGED) <= most_flagged
 
 
+@pytest.mark.parametrize(("which", "side"), [("SA", -1), ("LA", 1)])
+def test_a_shift_with_no_eigenvalue_on_the_wanted_side(rng, which, side):
+    """The wanted ones are then the farthest from σ, and the shift has no reason to move."""
+    values = -side * np.linspace(1, 9, 128)
+    A = with_eigenvalues(rng, values)
+    for sigma in side * np.array([-0.999, -0.9, 0, 20]):
+        found = bqr.eigsh(A, 4, sigma=sigma, which=which).eigenvalues
+        assert_close(found, np.sort(values[-4:]), 1e-9)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])
 def test_smallest_magnitude_with_a_shift_and_a_mass(rng, dtype):
     """These are the values farthest from σ."""

@@ -15,6 +15,7 @@ SEED = 1
 PENCILS = [
     eigen.Setting("eigsh", "float32", "sparse", "LM", True),
     eigen.Setting("eigsh", "float32", "dense", "LA", True),
+    eigen.Setting("eigsh", "float64", "sparse", "SA", True),
     eigen.Setting("eigsh", "float32", "matvec", "SA", False),
     eigen.Setting("eigsh", "float64", "dense", "SM", True),
     eigen.Setting("eigsh", "float64", "sparse", "BE", False),

@@ -219,8 +219,10 @@ def _move_in_place_of_locking(
     bound = jnp.maximum(bound, jnp.where(wanted & (32 * sizes < sizes.max()), sizes, 0).max())
     bound += 16 * tolerances.eps(sizes.dtype) * sizes.max()
     # Even values too small to swamp the others bring the errors of a nearly singular solve.
-    ratio = jnp.where((wanted & review.swamped).any(), 32, tolerances.DWARFING_VALUE)
-    helps = goal.can_move & (ratio * bound < sizes.max())
+    largest_wanted = jnp.maximum(bound, jnp.where(wanted, sizes, 0).max())
+    are_dwarfed = tolerances.DWARFING_VALUE * largest_wanted < sizes.max()
+    is_needed = are_dwarfed | (wanted & review.swamped).any()
+    helps = goal.can_move & is_needed & (32 * bound < sizes.max())
     is_full = (basis.size == len(sizes)) | basis.exhausted
     return locks & ~helps, jnp.where(helps & is_full, side / (8 * bound), 0)
 
