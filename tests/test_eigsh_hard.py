@@ -83,6 +83,17 @@ def test_a_shift_with_no_eigenvalue_on_the_wanted_side(rng, which, side):
         assert_close(found, np.sort(values[-4:]), 1e-9)
 
 
+def test_a_shift_that_moves_away_from_one_of_the_wanted_modes():
+    """Three supports put three wanted values near 1e11, and leave the fourth at 2e5."""
+    rng = np.random.default_rng([5, 2, *b"eigshfloat64sparseSApenalties"])
+    A, B = pencils.draw(pencils.penalties, rng, "float64")
+    exact, eps = Spectrum(A, B), np.finfo(float).eps
+    found = bqr.eigsh(A, 4, B, sigma=0.0, which="SA", v0=np.zeros((len(A), 4)))
+    bounds = exact.bounds(eps, eps ** (2 / 3), 0.0, eps)
+    verdict = exact.judge(*jax.device_get(found[:2]), "SA", 0.0, bounds, eps ** (2 / 3))
+    assert verdict == (RIGHT if found.converged else FLAGGED)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])
 def test_smallest_magnitude_with_a_shift_and_a_mass(rng, dtype):
     """These are the values farthest from σ."""

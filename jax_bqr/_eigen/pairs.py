@@ -104,7 +104,7 @@ def eigenpairs(
     X, quotients, check = _checked_vectors(options, balanced, run, inverse, masses, tol)
     if run.inverse is not None:  # an empty solve frees a factor on the host
         X += inverse.last_use(for_derivative)(0 * X[:, :1])
-    values, resolution, sound = _assess(balanced, run, inverse, quotients, check, tol)
+    values, resolution, sound = _assess(balanced, run, inverse, quotients, check, shift, tol)
 
     units, size = balanced.units, balanced.size
     norms = size * column_norms(check.residuals / units)
@@ -241,14 +241,24 @@ def _checked_vectors(
 
 
 def _assess(
-    pencil: Balanced, run: _Run, inverse: Operator, quotients: Array, check: Check, tol: Array
+    pencil: Balanced,
+    run: _Run,
+    inverse: Operator,
+    quotients: Array,
+    check: Check,
+    given_shift: Array | None,
+    tol: Array,
 ) -> tuple[Array, Array, Array]:
     """The values, the distance within which each counts as tied, and whether each pair is sound."""
     found, eps = run.found, tolerances.eps(tol.dtype)
     estimates, offsets = _estimates(run, found.values, pencil.size)
     other_values = _estimates(run, found.other_values, pencil.size)[0]
     is_loose = tol > 2 * tolerances.ritz_pair(tol.dtype)  # as for a solve that is itself iterative
-    allowed = jnp.maximum(100 * tol * is_loose, tolerances.eigenpair(tol.dtype)) * offsets
+    distances = offsets
+    if given_shift is not None:  # a shift that has moved away from a pair must not excuse it
+        from_given = jnp.minimum(offsets, jnp.abs(estimates - given_shift / pencil.size))
+        distances = jnp.where(run.attempts > 1, from_given, offsets)
+    allowed = jnp.maximum(100 * tol * is_loose, tolerances.eigenpair(tol.dtype)) * distances
     if run.shift is None:  # Lanczos is then accurate beside the largest value
         largest = jnp.nanmax(jnp.abs(other_values), initial=1)
         allowed += check.rounding + 12 * eps * largest
