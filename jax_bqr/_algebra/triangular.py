@@ -1,4 +1,7 @@
-"""Differentiable Cholesky, QR and triangular inverses, on top of `_backend/lapack.py`."""
+"""Differentiable Cholesky, QR and triangular inverses, on top of `_backend/lapack.py`.
+
+Covariances, likelihoods and derivative rules call them, since JAX differentiates that code.
+"""
 
 from typing import Any
 

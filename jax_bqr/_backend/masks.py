@@ -1,4 +1,7 @@
-"""Masks of a matrix's entries. A small one is a NumPy constant, which costs no kernel."""
+"""Masks of a matrix's entries. A small one is a NumPy constant, which costs no kernel.
+
+`_algebra/arrays.py` takes diagonals and triangles with them, and the algorithms their identities.
+"""
 
 from typing import Any
 

@@ -2,6 +2,8 @@
 
 Past 32 terms along an axis, XLA's CPU compiler makes three kernels of a reduction and its
 operand. It leaves a reduction of two operands whole, so these reduce two halves side by side.
+
+The checks and tolerances of every solver take their sums and maxima from here.
 """
 
 from collections.abc import Callable

@@ -1,6 +1,8 @@
 """Every size at which the backend changes its kernels, and how a test forces a route.
 
 These sizes change the time and the last digits, never the answer.
+
+Most of its callers are in `_backend/`. Each solver has a `route.py` for its own choices.
 """
 
 import math

@@ -2,6 +2,8 @@
 
 The rule throughout: an axis of length n is sharded like the rows of X, and all else is
 replicated.
+
+Every layer calls these where a plain operation would lose that layout.
 """
 
 import contextlib

@@ -1,4 +1,7 @@
-"""What every structured covariance shares: a whitening map, and a place in JAX's pytrees."""
+"""What every structured covariance shares: a whitening map, and a place in JAX's pytrees.
+
+Each public covariance derives from its class, and `noise.py` applies them.
+"""
 
 import abc
 import copy

@@ -5,6 +5,8 @@ enters through the series of (I + F)^-½ and log det(I + F). They go to third or
 second derivative of an estimate needs, and a derivative of higher order is NaN.
 
 `Kinship` calls it.
+
+`kinship.py` and `_estimation/kinship_family.py` call it.
 """
 
 import functools

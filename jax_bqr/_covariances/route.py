@@ -1,4 +1,7 @@
-"""How the dense factor of crossed terms is made, from what is known while tracing."""
+"""How the dense factor of crossed terms is made, from what is known while tracing.
+
+`factor.py` and `_estimation/term_family.py` ask it.
+"""
 
 import enum
 

@@ -1,4 +1,7 @@
-"""When the pairs of `lobpcg` have converged, and what its next run of steps must reach."""
+"""When the pairs of `lobpcg` have converged, and what its next run of steps must reach.
+
+`iteration.py` asks it between runs.
+"""
 
 from typing import NamedTuple
 

@@ -5,6 +5,8 @@ up in those, so the steps come in runs, each begun and judged with fresh product
 
 Converged pairs need no new directions. Every two give their room to a guard: the next Ritz pair
 beyond the wanted ones, which speeds up the last of those.
+
+`lobpcg.py` calls it.
 """
 
 from typing import Any, NamedTuple

@@ -1,4 +1,7 @@
-"""The small problems of LOBPCG: an orthonormal search space, and its Ritz pairs."""
+"""The small problems of LOBPCG: an orthonormal search space, and its Ritz pairs.
+
+`iteration.py` solves them at each step.
+"""
 
 from typing import Any, NamedTuple
 

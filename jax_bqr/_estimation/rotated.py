@@ -1,6 +1,8 @@
 """One variance component, on rotated rows that make Σ diagonal: 1 + λd, with λ = sinh²θ.
 
 A `Kinship` is rotated by its eigenvectors, and one term of random effects by its groups' means.
+
+`likelihood.py` evaluates it, for `kinship_family.py` and `term_family.py`.
 """
 
 from typing import Any, NamedTuple

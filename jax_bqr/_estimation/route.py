@@ -1,4 +1,7 @@
-"""How a likelihood of one variance is evaluated, from the size of the batch."""
+"""How a likelihood of one variance is evaluated, from the size of the batch.
+
+`likelihood.py` asks it.
+"""
 
 import enum
 

@@ -1,6 +1,8 @@
 """Degrees of freedom that allow for the errors in an estimated covariance, as in lmerTest.
 
 A contrast of variance v has 2 / var(log v) of them, with that variance by the delta method.
+
+`covariance_fit.py` and `result.py` call it.
 """
 
 import dataclasses

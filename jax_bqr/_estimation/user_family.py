@@ -1,4 +1,7 @@
-"""A covariance that the user wrote as a function of its parameters."""
+"""A covariance that the user wrote as a function of its parameters.
+
+`covariance_fit.py` makes a `Family` of it, for the search.
+"""
 
 import dataclasses
 import functools

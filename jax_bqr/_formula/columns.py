@@ -1,4 +1,7 @@
-"""Reads the columns of a pandas or Polars table, or of a dict, into plain NumPy arrays."""
+"""Reads the columns of a pandas or Polars table, or of a dict, into plain NumPy arrays.
+
+`model.py` and `design.py` read the data of a fit with it, and `tables.py` that of a prediction.
+"""
 
 import difflib
 import numbers

@@ -2,6 +2,8 @@
 
 A `Design` is stored as its formula and its columns. So a pickle holds nothing of formulaic's or
 pandas's, whose own formats change.
+
+`model.py` makes one, and the result keeps it for predictions and tests.
 """
 
 import builtins

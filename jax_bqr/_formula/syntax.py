@@ -1,4 +1,7 @@
-"""lme4's formulas: formulaic parses them, once the terms in bars have been taken out."""
+"""lme4's formulas: formulaic parses them, once the terms in bars have been taken out.
+
+`model.py` and `design.py` call it.
+"""
 
 import ast
 import re

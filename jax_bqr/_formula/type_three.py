@@ -3,6 +3,8 @@
 Write the model with an indicator for every level. A term's hypothesis is the set of estimable
 functions that involve only it and the terms that contain it, and that are orthogonal to the
 hypotheses of those. With no empty cell, it says that the term's equally weighted means are equal.
+
+`result.py` calls it for `anova()`.
 """
 
 from typing import Any, NamedTuple

@@ -1,4 +1,7 @@
-"""YR⁻¹ for a tall Y, as Gram passes need it. A product with R⁻¹ is much faster than a solve."""
+"""YR⁻¹ for a tall Y, as Gram passes need it. A product with R⁻¹ is much faster than a solve.
+
+`passes.py` divides by each pass's R, and `sketch.py` asks how large the residual will be.
+"""
 
 from collections.abc import Callable
 

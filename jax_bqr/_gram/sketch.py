@@ -5,6 +5,8 @@ values. Dividing X by that matrix's R leaves it well conditioned, even from 1/ep
 costs time but not accuracy, since a Gram pass still has to prove the result.
 
 `passes.py` calls it for large problems.
+
+`sketched_passes`, in `passes.py`, starts from it.
 """
 
 from typing import NamedTuple

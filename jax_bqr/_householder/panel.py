@@ -2,6 +2,8 @@
 
 They are those of the left-looking algorithm. Where Gram passes can B-orthonormalise the panel,
 they follow from the small matrix UᴴBV, and B is applied to whole blocks only.
+
+`blocked.py` calls it for each panel.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""Converts NumPy and pandas data for JAX, with a warning where 32 bits cannot hold it."""
+"""Converts NumPy and pandas data for JAX, with a warning where 32 bits cannot hold it.
+
+`checks.py`, the forms of B, the covariances and the regressions pass their arguments through it.
+"""
 
 import sys
 import warnings

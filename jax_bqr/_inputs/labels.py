@@ -1,4 +1,7 @@
-"""Labels: the indexes of pandas arguments, and the groups that rows belong to."""
+"""Labels: the indexes of pandas arguments, and the groups that rows belong to.
+
+Public functions check their arguments' indexes with it, and covariances number their groups.
+"""
 
 import functools
 from typing import Any

@@ -2,6 +2,8 @@
 
 Rounding such a column to float32 destroys its variation. If X has an intercept, the offset is
 taken out first, which changes no fitted value. Otherwise the user is warned.
+
+`lstsq` and `_regression/model.py` shift the columns, and their results undo that shift.
 """
 
 from typing import Any, NamedTuple

@@ -1,4 +1,7 @@
-"""Iterative refinement of a solution, with residuals in nearly twice the working precision."""
+"""Iterative refinement of a solution, with residuals in nearly twice the working precision.
+
+`solution.py` refines with it. `screen` and `fit_covariance` take such residuals too.
+"""
 
 import math
 from collections.abc import Callable

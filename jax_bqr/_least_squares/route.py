@@ -1,4 +1,7 @@
-"""How the triangle of [A b] is made and read, from what is known while tracing."""
+"""How the triangle of [A b] is made and read, from what is known while tracing.
+
+`solution.py` asks it.
+"""
 
 import enum
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""The small triangle of [A b], which every route yields, and the solution read from it."""
+"""The small triangle of [A b], which every route yields, and the solution read from it.
+
+`solution.py` and the likelihoods in `_estimation/` read it.
+"""
 
 import math
 from typing import Any, NamedTuple

@@ -2,6 +2,8 @@
 
 Compiled programs are cached, so they know an operator only by its number. They are then shared
 between operators, and keep none of them alive.
+
+`forms.py` makes one, and `program.py` swaps it for its number.
 """
 
 import itertools

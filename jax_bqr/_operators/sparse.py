@@ -1,4 +1,7 @@
-"""The two `Operator`s for sparse matrices, between which `from_triplets` chooses."""
+"""The two `Operator`s for sparse matrices, between which `from_triplets` chooses.
+
+`forms.py` calls that for BCOO, BCSR and SciPy matrices.
+"""
 
 import functools
 from collections.abc import Callable

@@ -2,6 +2,8 @@
 
 Those arrays become leaves, which is how `grad` and `vmap` reach them. This reads jaxprs through
 `jax.extend`, whose interface may change between releases of JAX.
+
+`forms.py` calls it for every B that is a function.
 """
 
 import math

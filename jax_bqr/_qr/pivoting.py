@@ -1,4 +1,7 @@
-"""Column pivoting, done on the small factor: if X = QR and RP = Q₂R₂, then XP = (QQ₂)R₂."""
+"""Column pivoting, done on the small factor: if X = QR and RP = Q₂R₂, then XP = (QQ₂)R₂.
+
+`factorization.py` calls it for `pivoting=True`.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax

@@ -1,4 +1,7 @@
-"""Which shortcut the default tries first, from what is known while tracing."""
+"""Which shortcut the default tries first, from what is known while tracing.
+
+`shortcut`, in `batching.py`, asks it.
+"""
 
 import enum
 from typing import NamedTuple

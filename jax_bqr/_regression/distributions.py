@@ -2,6 +2,8 @@
 
 An infinite number of degrees of freedom gives the normal and χ² limits. NumPy arrays go to SciPy,
 which needs no compiling.
+
+Every p-value and interval of a result comes from here.
 """
 
 import functools

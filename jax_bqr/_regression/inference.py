@@ -1,4 +1,7 @@
-"""Estimates, standard errors and tests for linear combinations of one fit's coefficients."""
+"""Estimates, standard errors and tests for linear combinations of one fit's coefficients.
+
+The methods of the results of `gls` and `fit_covariance` call it.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple

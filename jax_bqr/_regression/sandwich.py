@@ -1,4 +1,7 @@
-"""Robust covariances, as statsmodels defines them, in coordinates where XᴴΣ⁻¹X = I."""
+"""Robust covariances, as statsmodels defines them, in coordinates where XᴴΣ⁻¹X = I.
+
+`regression.py` and `screen.py` call it when robust standard errors are asked for.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple

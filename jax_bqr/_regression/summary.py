@@ -1,4 +1,7 @@
-"""The printed table of one fit."""
+"""The printed table of one fit.
+
+The summaries of `gls`, `fit_covariance` and `fit_formula` are built on it.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
