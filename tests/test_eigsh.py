@@ -271,3 +271,25 @@ for given in None, solve:
 def test_large_callbacks_need_no_second_core():
     lowest = scipy.linalg.eigvalsh_tridiagonal(np.arange(1.0, 50), np.full(48, 0.1))[0]
     assert_close(np.array(run_python("-c", ON_ONE_CORE).split(), float), np.full(2, lowest), 1e-5)
+
+
+@pytest.fixture
+def double_precision_in_this_thread_alone():
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            yield
+    finally:
+        jax.config.update("jax_enable_x64", True)
+
+
+@pytest.mark.parametrize("host", ["our factor", "a SciPy operator"])
+def test_the_host_keeps_double_precision(host, double_precision_in_this_thread_alone):
+    """XLA runs a program this large, and so its callbacks, on threads of its own."""
+    diagonal, beside = np.arange(1.0, 5001), np.full(4999, 0.1)
+    A = scipy.sparse.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1]).tocsc()
+    solve = scipy.sparse.linalg.LinearOperator(A.shape, scipy.sparse.linalg.splu(A).solve)
+    found = bqr.eigsh(A, 2, sigma=0, solve=None if host == "our factor" else solve)
+    exact = scipy.linalg.eigvalsh_tridiagonal(diagonal[:50], beside[:49])[:2]
+    assert found.converged.all()
+    assert_close(found.eigenvalues, exact, 1e-12)

@@ -12,16 +12,16 @@ from jax_bqr._backend import cpu
 def on_host(function: Callable[..., Any], kinds: Any, *args: Any, vmap_method: str) -> Any:
     """`jax.pure_callback`, for a function that keeps no view of its arguments.
 
-    Before JAX 0.12, that has the CPU client's thread pool copy a large argument. With one core,
-    or one device for each thread, the copy waits forever behind the program that asked for it.
+    On the CPU the function works on XLA's own buffers, since the copies of `pure_callback` fail in
+    two ways. They are made on XLA's threads, which `with jax.enable_x64()` does not reach, so they
+    round float64 to float32. And before JAX 0.12, with one core or one device for each thread, a
+    large copy waits forever behind the program that asked for it.
     """
+    # Imported here, so that a change in this experimental module cannot break `import jax_bqr`.
+    from jax.experimental.buffer_callback import buffer_callback
 
     def copying(*args: Any) -> Any:
         return jax.pure_callback(function, kinds, *args, vmap_method=vmap_method)
-
-    if jax.__version_info__ >= (0, 12):
-        return copying(*args)
-    from jax.experimental.buffer_callback import buffer_callback
 
     def in_place(_: Any, buffers: Any, *args: Any) -> None:
         results = function(*jax.tree.map(np.asarray, args))
