@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.sparse
 from helpers import METHODS, assert_close, assert_contract, normal, scalar_loss, whitened_qr
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
@@ -154,6 +156,18 @@ def test_explicitly_sharded_series_on_one_design(rng):
     slopes = jax.jit(jax.vmap(jax.value_and_grad(reml)))
     sharded = jax.device_put((rhos, Y), NamedSharding(mesh_of(AxisType.Explicit), P("x")))
     assert_close(slopes(*sharded), slopes(rhos, Y))
+
+
+@AXES
+def test_a_sharded_batch_of_sparse_factors(rng, axis_type):
+    A = scipy.sparse.diags_array([-1, 2.5, -1], offsets=[-1, 0, 1], shape=(N, N))
+    masses = rng.uniform(1, 2, (4, N))
+    lowest = jax.value_and_grad(lambda m: bqr.eigsh(A, 1, m, sigma=0.0).eigenvalues[0])
+    with jax.set_mesh(mesh_of(axis_type)):
+        found = jax.jit(jax.vmap(lowest))(jax.device_put(masses, P("x")))
+    for m, value, slope in zip(masses, *map(np.asarray, found), strict=True):
+        exact, modes = scipy.linalg.eigh(A.toarray(), np.diag(m))
+        assert_close((value, slope), (exact[0], -exact[0] * modes[:, 0] ** 2), 1e-8)
 
 
 @pytest.mark.parametrize("name", ["lanczos", "lobpcg", "inference"])

@@ -293,3 +293,16 @@ def test_the_host_keeps_double_precision(host, double_precision_in_this_thread_a
     exact = scipy.linalg.eigvalsh_tridiagonal(diagonal[:50], beside[:49])[:2]
     assert found.converged.all()
     assert_close(found.eigenvalues, exact, 1e-12)
+
+
+@pytest.mark.slow
+def test_sparse_factors_for_a_grid_of_masses_and_shifts(rng):
+    A, masses, shifts = chain(N), rng.uniform(1, 2, (2, N)), np.array([0.0, 0.7, 1.3])
+
+    def nearest(m, sigma):
+        return bqr.eigsh(scipy.sparse.csr_array(A), 1, m, sigma=sigma).eigenvalues[0]
+
+    found = jax.vmap(jax.vmap(nearest, (None, 0)), (0, None))(masses, shifts)
+    for m, row in zip(masses, found, strict=True):
+        exact = scipy.linalg.eigvalsh(A, np.diag(m))
+        assert_close(row, exact[abs(exact - shifts[:, None]).argmin(axis=1)])

@@ -6,11 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jax_bqr._backend import cpu
+from jax_bqr._backend import cpu, sharding
 
 
-def on_host(function: Callable[..., Any], kinds: Any, *args: Any, vmap_method: str) -> Any:
+def on_host(function: Callable[..., Any], kinds: Any, *args: Any) -> Any:
     """`jax.pure_callback`, for a function that keeps no view of its arguments.
+
+    Under `vmap` it gets the whole batch, and a shared argument has an axis of length one.
 
     On the CPU the function works on XLA's own buffers, since the copies of `pure_callback` fail in
     two ways. They are made on XLA's threads, which `with jax.enable_x64()` does not reach, so they
@@ -21,10 +23,11 @@ def on_host(function: Callable[..., Any], kinds: Any, *args: Any, vmap_method: s
     from jax.experimental.buffer_callback import buffer_callback
 
     def copying(*args: Any) -> Any:
-        return jax.pure_callback(function, kinds, *args, vmap_method=vmap_method)
+        return jax.pure_callback(function, kinds, *args, vmap_method="expand_dims")
 
     def in_place(_: Any, buffers: Any, *args: Any) -> None:
         results = function(*jax.tree.map(np.asarray, args))
         jax.tree.map(np.copyto, jax.tree.map(np.asarray, buffers), results)
 
-    return cpu.tuned(buffer_callback(in_place, kinds, vmap_method=vmap_method), copying, *args)
+    on_cpu = buffer_callback(in_place, kinds, vmap_method="expand_dims")
+    return sharding.on_mesh(cpu.tuned(on_cpu, copying, *args))

@@ -59,7 +59,7 @@ def shifted_inverse(A: Operator, B: Operator, shift: Array, like: Array) -> tupl
     typical = len(like) / nonzero((jnp.asarray(stored_diagonal(B, like)) / sizes).sum())
     matrix = Shifted(a, b, indices, shift, sizes, tolerances.nudge(like.dtype) * typical)
     kinds = jax.ShapeDtypeStruct((), np.int32), jax.ShapeDtypeStruct((), sizes.dtype)
-    number, nudged = callback.on_host(superlu.factor, kinds, matrix, vmap_method="sequential")
+    number, nudged = callback.on_host(superlu.factor, kinds, matrix)
     return _SparseInverse(number, matrix), shift - nudged
 
 
@@ -144,7 +144,7 @@ class _SparseInverse(Operator):
         kinds = jax.ShapeDtypeStruct(V.shape[::-1], V.dtype), jax.ShapeDtypeStruct((), bool)
 
         def on_host(*args: Any) -> Any:
-            results = callback.on_host(solve, kinds, self.number, *args, vmap_method="expand_dims")
+            results = callback.on_host(solve, kinds, self.number, *args)
             return [sharding.vary_with(result, V) for result in results]
 
         solution, is_gone = on_host(V.T)

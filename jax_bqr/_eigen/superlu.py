@@ -85,15 +85,22 @@ _owner: threading.Thread | None = None
 
 
 def factor(matrix: Shifted) -> tuple[Any, Any]:
-    """The factor's number, and by how much its shift was lowered."""
+    """The factor's number, and by how much its shift was lowered.
+
+    Under `vmap` every part has leading axes, of length one where the batch shares it.
+    """
+    matrix = Shifted(*map(np.asarray, matrix))
+    batch = np.broadcast_shapes(*(part.shape[: matrix.shift.ndim] for part in matrix))
 
     def task() -> tuple[Any, Any]:
         _drop(lambda held: held.is_parked)
-        key, held = next(_numbers) % 2**31, _factored(matrix)
-        _hold(key, held, Afterwards.KEEP)
-        return np.int32(key), held.nudged
+        numbers, nudges = np.zeros(batch, np.int32), np.zeros(batch, matrix.sizes.dtype)
+        for index in np.ndindex(batch):
+            key, held = next(_numbers) % 2**31, _factored(_member(matrix, index))
+            _hold(key, held, Afterwards.KEEP)
+            numbers[index], nudges[index] = key, held.nudged
+        return numbers, nudges
 
-    matrix = Shifted(*map(np.asarray, matrix))
     return _on_owner(task)  # type: ignore[no-any-return]
 
 
@@ -105,7 +112,7 @@ def solve(afterwards: Afterwards, numbers: Any, vectors: Any, matrix: Shifted | 
     numbers, vectors = np.asarray(numbers), np.asarray(vectors)
     batch = np.broadcast_shapes(numbers.shape, vectors.shape[: numbers.ndim])
     vectors = np.broadcast_to(vectors, batch + vectors.shape[numbers.ndim :])
-    parts = None if matrix is None else list(map(np.asarray, matrix))
+    matrix = None if matrix is None else Shifted(*map(np.asarray, matrix))
 
     def task() -> Any:
         solutions, is_gone = np.zeros_like(vectors), np.zeros(batch, bool)
@@ -115,8 +122,8 @@ def solve(afterwards: Afterwards, numbers: Any, vectors: Any, matrix: Shifted | 
                 i if size > 1 else slice(None) for i, size in zip(index, numbers.shape, strict=True)
             )
             held = _held.get(key)
-            if held is None and parts is not None:
-                held = _factored(Shifted(*(_member(part, index) for part in parts)))
+            if held is None and matrix is not None:
+                held = _factored(_member(matrix, index))
             if held is None:
                 is_gone[users] = True
             else:
@@ -127,8 +134,11 @@ def solve(afterwards: Afterwards, numbers: Any, vectors: Any, matrix: Shifted | 
     return _on_owner(task)
 
 
-def _member(part: Any, index: tuple[int, ...]) -> Any:
-    return part[tuple(min(i, size - 1) for i, size in zip(index, part.shape, strict=False))]
+def _member(matrices: Shifted, index: tuple[int, ...]) -> Shifted:
+    def at_index(part: Any) -> Any:
+        return part[tuple(min(i, size - 1) for i, size in zip(index, part.shape, strict=False))]
+
+    return Shifted(*map(at_index, matrices))
 
 
 def _factored(matrix: Shifted) -> _Factor:

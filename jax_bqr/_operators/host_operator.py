@@ -105,7 +105,7 @@ def coarseness(own: np.dtype[Any], working: Any) -> float:
 @jax.custom_jvp
 def _on_host(number: Array, vectors: Array) -> Array:
     kind = jax.ShapeDtypeStruct(vectors.shape, vectors.dtype)
-    products: Array = callback.on_host(_dispatch, kind, number, vectors, vmap_method="expand_dims")
+    products: Array = callback.on_host(_dispatch, kind, number, vectors)
     return products
 
 
