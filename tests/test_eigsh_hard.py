@@ -198,3 +198,28 @@ def test_gradient_with_an_unwanted_value_on_the_shift(which, wanted):
         ).sum()
 
     assert_close(jax.jit(jax.grad(ours))(0.0), (exact(1e-6) - exact(-1e-6)) / 2e-6, 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["sparse", "dense", "lobpcg"])
+def test_gradient_of_a_null_space_alone(rng, solver, single_precision):
+    """No wanted value then says how large the pencil is. The slope is −2 pᵀA⁺ dA XXᵀp."""
+    piece = np.triu(rng.integers(0, 3, (12, 12)), 1)
+    A = np.kron(np.eye(3), np.diag((piece + piece.T).sum(axis=0)) - piece - piece.T)
+    masses, probe = rng.uniform(1, 50, 36), rng.standard_normal(36)
+    stored, start = sparse.BCOO.fromdense(jnp.float32(A)), rng.standard_normal((36, 3))
+
+    def loss(entries):
+        M = sparse.BCOO((entries, stored.indices), shape=A.shape)
+        if solver == "lobpcg":
+            found = bqr.lobpcg(M, jnp.float32(start), jnp.float32(masses))
+        else:
+            M = M if solver == "sparse" else M.todense()
+            found = bqr.eigsh(M, 3, jnp.float32(masses), which="SM")
+        return ((jnp.float32(probe) @ found.eigenvectors) ** 2).sum()
+
+    values, X = scipy.linalg.eigh(A, np.diag(masses))
+    along = probe @ X
+    exact = -2 * (X[:, 3:] @ (along[3:] / values[3:])) * (X[:, :3] @ along[:3])
+    rows, columns = np.asarray(stored.indices).T
+    assert_close(jax.grad(loss)(stored.data)[rows == columns], exact, 1e-3)

@@ -121,7 +121,8 @@ def _solve_on_complement(
     The other pairs only speed up the solver, so a higher derivative does not depend on theirs.
     """
     (U, BU, _), own = known, jnp.asarray(known.which)
-    scale = nonzero(lax.stop_gradient(jnp.abs(pairs.values).max()))
+    # Rounding errors are divided by this, so it must not vanish if every value is zero.
+    scale = nonzero(lax.stop_gradient((jnp.abs(pairs.values) + pairs.resolution).max()))
     steps = tolerances.ADJOINT_ITERATIONS * max(max_iter, 100)
 
     # The term on the cluster makes the system invertible, as higher derivatives need.
