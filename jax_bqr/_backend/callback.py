@@ -19,7 +19,7 @@ def on_host(function: Callable[..., Any], kinds: Any, *args: Any) -> Any:
     round float64 to float32. And before JAX 0.12, with one core or one device for each thread, a
     large copy waits forever behind the program that asked for it.
     """
-    # Imported here, so that a change in this experimental module cannot break `import jax_bqr`.
+    # Imported here, so that a change in this experimental module breaks only its users.
     from jax.experimental.buffer_callback import buffer_callback
 
     def copying(*args: Any) -> Any:
