@@ -30,4 +30,5 @@ def on_host(function: Callable[..., Any], kinds: Any, *args: Any) -> Any:
         jax.tree.map(np.copyto, jax.tree.map(np.asarray, buffers), results)
 
     on_cpu = buffer_callback(in_place, kinds, vmap_method="expand_dims")
+    # Results on no mesh would fail under a `vmap` whose batch is sharded.
     return sharding.on_mesh(cpu.tuned(on_cpu, copying, *args))

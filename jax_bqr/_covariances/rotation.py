@@ -4,9 +4,7 @@ Those are not differentiable where eigenvalues repeat. They are held fixed, and 
 enters through the series of (I + F)^-½ and log det(I + F). They go to third order, which the
 second derivative of an estimate needs, and a derivative of higher order is NaN.
 
-`Kinship` calls it.
-
-`kinship.py` and `_estimation/kinship_family.py` call it.
+`Kinship` calls it, and `_estimation/kinship_family.py` reads its `Spectrum`.
 """
 
 import functools

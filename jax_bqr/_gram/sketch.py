@@ -4,9 +4,7 @@ Adding up rows with random signs gives a matrix of a few times k rows, and of ab
 values. Dividing X by that matrix's R leaves it well conditioned, even from 1/eps. A poor sketch
 costs time but not accuracy, since a Gram pass still has to prove the result.
 
-`passes.py` calls it for large problems.
-
-`sketched_passes`, in `passes.py`, starts from it.
+`sketched_passes`, in `passes.py`, starts from it for large problems.
 """
 
 from typing import NamedTuple
