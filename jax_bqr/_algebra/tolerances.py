@@ -27,12 +27,20 @@ NORM_MISMATCH = 16.0
 NO_ACCURACY = 1e-2
 # How far the errors of a sum in one piece may exceed eps.
 SUM_ERROR = 8.0
+# The errors in the entries of a column that was computed from others, in units of eps.
+ENTRY_ERROR = 1.5
+# By how much the residuals of several columns, which may be alike, can add up beyond their own size.
+RESIDUAL_MARGIN = 2.0
+# How far one random sample of the columns' errors may fall short of them.
+SAMPLE_MARGIN = 8.0
 # The most compensated refinement steps in least squares. Each gains a factor of eps·cond(A).
 REFINEMENTS = 3
 # Conjugate gradient steps allowed in an eigenvector's derivative, per LOBPCG iteration allowed.
 ADJOINT_ITERATIONS = 4
 # The chance that a Lanczos run from a random start misses a pair at the very edge of those wanted.
 MISSED_PAIR = 1e-3
+# The growth of the cancellation in vᴴBv at which a Lanczos basis is cleared of B's null space.
+NULL_GROWTH = 64.0
 # The least growth in a shifted solve that can show an eigenvalue to have a twin.
 TIED_GROWTH = 1e3
 # ‖M⁻¹‖, for an M with rows of size one, from which it is singular in double precision.
@@ -140,14 +148,22 @@ def dependence(dtype: DTypeLike, n: int, k: int) -> float:
     return eps(dtype) * (16 + 4 * math.sqrt(k) + math.sqrt(min(n, 1024)) / 4)
 
 
-def most_cancellation(dtype: DTypeLike) -> float:
-    """The cap on the factor by which cancellation inside B may widen `dependence`."""
-    return float(eps(dtype) ** (-1 / 3))
+def most_column_error(dtype: DTypeLike) -> float:
+    """The relative error, in the B norm, that a column may have while its Q is still accurate."""
+    return 32 * float(eps(dtype) ** (1 / 3))
 
 
 def visible_error(dtype: DTypeLike) -> float:
     """The rounding error, in standard errors, above which a fit in a large batch is refined."""
     return float(eps(dtype) ** 0.25)
+
+
+def settled_fit(dtype: DTypeLike, is_diagonal: bool) -> float:
+    """The correction to a fit, relative to its residual, after which no other is tried.
+
+    The next would be eps·cond(A) times smaller. With weights it is cheap, and wins the last digits.
+    """
+    return math.sqrt(eps(dtype)) if is_diagonal else NO_ACCURACY
 
 
 def data_noise(dtype: DTypeLike) -> float:

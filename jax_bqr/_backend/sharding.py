@@ -135,6 +135,14 @@ def device_count(x: Array) -> int:
     return math.prod(size for axis, size in mesh.shape.items() if axis not in mesh.manual_axes)
 
 
+def shared_mesh(tree: Any) -> Any:
+    """The mesh over which some leaf may be sharded, or None if one device holds them all."""
+    x = max(jax.tree.leaves(tree), key=device_count)
+    current = jax.sharding.get_abstract_mesh()
+    mesh = jax.typeof(x).sharding.mesh if current.empty else current
+    return mesh if device_count(x) > 1 else None
+
+
 def is_local(x: Array) -> bool:
     """Whether `x` can be cut into pieces: it lies on one device, and its shape is known."""
     return device_count(x) == 1 and not _is_explicit(x) and all(map(_is_known, x.shape))

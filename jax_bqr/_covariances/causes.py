@@ -24,6 +24,7 @@ class Cause(enum.IntEnum):
     TERM_VARIANCES = 15
     CROSSED = 16
     ROWS = 17
+    PRODUCTS = 18
 
 
 ADVICE = {
@@ -33,6 +34,11 @@ ADVICE = {
     Cause.VARIANCES: "variances (or within, or diagonal) has an entry that is not positive.",
     Cause.MATRIX: "covariance is singular, indefinite, not symmetric or not finite.",
     Cause.PRECISION: "precision is indefinite, not symmetric, not finite, or singular with a mask.",
+    Cause.PRODUCTS: (
+        "precision is indefinite, not symmetric or not finite, or errors swamp its products. If it "
+        "is an iterative solve, tighten its tolerance. If it is very ill conditioned, pass "
+        "covariance or use double precision."
+    ),
     Cause.GROUPS: (
         "groups has no label for a kept row, or no longer fits the covariance that holds it. "
         "After changing groups, build the covariance again."

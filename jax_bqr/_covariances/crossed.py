@@ -82,22 +82,21 @@ def whitened_gram(
 ) -> tuple[Array, Array]:
     """ZᵀΣ₁⁻¹Z, and the diagonal of ZᵀZ, which scales its rounding errors.
 
-    Each nested level takes Aᵀ(I − (LLᵀ)⁻¹)A from ZᵀZ, where A holds that level's `along` for Z.
+    Each nested level takes its `reduction` from ZᵀZ.
     """
     gram = _blocks(crossed, _table)
     sizes, n = diagonal(gram), len(nested[0].Z)
     for level, term in enumerate(nested):
 
-        def along(V: Array, level: int = level) -> tuple[Array, Array]:
-            step = Nested.of(nested, parents, V).eliminate(betweens).levels[level]
-            return step.along[..., -V.shape[1] :], step.inverse_root
+        def reduction(V: Array, level: int = level) -> tuple[Array, Array]:
+            A, S = Nested.of(nested, parents, V).eliminate(betweens).levels[level].reduction()
+            return A[..., -V.shape[1] :], S
 
-        # `along` is linear, and no two groups share a row. So one transpose gives all its rows.
-        start = sharding.vary_with(jnp.zeros((n, term.width), gram.dtype), nested, betweens)
-        A, transpose, inverse_root = jax.vjp(along, start, has_aux=True)
-        identity = jnp.zeros_like(A) + np.eye(term.width, dtype=A.dtype)
-        Q = Term(transpose(identity)[0], term.groups)
-        shrinkage = identity - per_group(inverse_root.mT, inverse_root)
+        # A is linear in V, and no two groups share a row. So one transpose gives all its rows.
+        width = term.width * (1 + term.may_move)
+        start = sharding.vary_with(jnp.zeros((n, width), gram.dtype), nested, betweens)
+        A, transpose, shrinkage = jax.vjp(reduction, start, has_aux=True)
+        Q = Term(transpose(jnp.zeros_like(A) + np.eye(width, dtype=A.dtype))[0], term.groups)
         if level == 0 and pairs is not None:
             gram -= _over_pairs(Q, shrinkage, crossed, *pairs)
         else:

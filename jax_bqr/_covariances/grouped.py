@@ -14,7 +14,7 @@ from jax_bqr._covariances.causes import Cause
 from jax_bqr._covariances.covariance import Covariance, Whitening, by_variances, keeps_all
 from jax_bqr._covariances.factor import Factor, Terms
 from jax_bqr._covariances.layout import Layout
-from jax_bqr._covariances.nested import Between, Term
+from jax_bqr._covariances.nested import Between
 
 
 class Grouped(Covariance):
@@ -45,7 +45,7 @@ class Grouped(Covariance):
     def _whitened_terms(self, keep: Any, dtype: Any) -> tuple[Terms, Whitening]:
         within, real = self._within(keep, dtype), jnp.finfo(dtype).dtype
         terms = [part._term(keep, real) for part in self._parts]
-        return Terms.of([Term(within.apply(Z), g) for Z, g in terms], self._layout), within
+        return Terms.of([t.with_columns(within.apply(t.Z)) for t in terms], self._layout), within
 
     def _factor(self, keep: Any, dtype: Any) -> tuple[Factor, Whitening]:
         terms, within = self._whitened_terms(keep, dtype)

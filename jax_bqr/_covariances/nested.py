@@ -2,6 +2,10 @@
 
 This is the method of Bates and Pinheiro (1998). It takes O(n) work and subtracts no Gram matrices.
 Rows must already be whitened for their residual variances. `factor.py` adds crossed terms.
+
+That QR has no derivative where a group's Z loses rank, as when a subject has one dose throughout,
+though Σ is smooth there. So if Z may be differentiated, Q is held fixed and Z = QR + N. The *drift*
+N is zero, but its derivative is not. The terms in N below are exact to the third order.
 """
 
 import dataclasses
@@ -21,11 +25,18 @@ from jax_bqr._backend.sums import sum_rows
 from jax_bqr._covariances.groups import Groups
 
 
-class Term(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Term:
     """The columns Z (n, r), which are zero on dropped rows, have r effects in each group."""
 
     Z: Array
     groups: Groups
+    # Whether a derivative may change the rank of Z in a group. Whitening its rows never does.
+    may_move: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    def with_columns(self, Z: Array) -> "Term":
+        return dataclasses.replace(self, Z=Z)
 
     @property
     def width(self) -> int:
@@ -56,11 +67,65 @@ class Between(NamedTuple):
         return sum(parts)
 
 
+class _Drift(NamedTuple):
+    """What N adds to one term's step. Each field has a small matrix for each group."""
+
+    gain: Array  # from QᵀV to the effects that it predicts
+    uncertainty: Array  # the covariance of the effects, given the data
+    gram: Array  # NᵀN
+    along: Array  # Nᵀ times what those effects leave of the later columns
+
+    @classmethod
+    def of(
+        cls, N: Term, along: Array, rows: Array, inverse: Array, between: Between
+    ) -> tuple["_Drift", Array]:
+        """And the rows of the later columns, whitened for N."""
+        R, along = along[..., : N.width].real, along[..., N.width :]
+        gain = between.times(per_group(per_group(inverse, R).mT, inverse))
+        # Joseph's form, in which a large `between` does not cancel.
+        kept = np.eye(N.width, dtype=R.dtype) - per_group(gain, R)
+        uncertainty = per_group(kept, between.times(kept.mT)) + per_group(gain, gain.mT)
+        rows -= N.times(per_group(gain, along))
+        drift = cls(gain, uncertainty, N.sums(N.Z), N.sums(rows))
+        return drift, rows - N.times(per_group(uncertainty, drift.along)) / 2
+
+
 class Level(NamedTuple):
     """One term's step. In each group Z = QR, and LLᵀ = I + R·between·Rᵀ."""
 
     along: Array  # (slots, r, columns): Qᵀ times this term's Z, the outer terms' Z, and V
     inverse_root: Array  # (slots, r, r): L⁻¹
+    drift: "_Drift | None" = None
+
+    def less_outer(self, effects: Array) -> "Level":
+        """Without the outer terms' Z, whose `effects` in each group are taken from V."""
+
+        def less(along: Array, r: int) -> Array:
+            own, Z, V = jnp.split(along, [r, r + effects.shape[1]], axis=2)
+            return sharding.concatenate([own, V - per_group(Z, effects)], axis=2)
+
+        drift = self.drift and self.drift._replace(along=less(self.drift.along, 0))
+        return Level(less(self.along, self.along.shape[1]), self.inverse_root, drift)
+
+    def effects(self, between: Between) -> Any:
+        """This term's, for each later column."""
+        r = self.along.shape[1]
+        scaled = per_group(self.inverse_root, self.along)
+        found = between.times(per_group(scaled[..., :r].mT, scaled[..., r:]))
+        drift = self.drift
+        return found if drift is None else found + per_group(drift.uncertainty, drift.along)
+
+    def reduction(self) -> tuple[Array, Array]:
+        """A and S, for which whitening takes AᴴSA from the Gram matrix of the later columns."""
+        r = self.along.shape[1]
+        inverse, A, drift = self.inverse_root, self.along[..., r:], self.drift
+        S = np.eye(r, dtype=inverse.dtype) - per_group(inverse.mT, inverse)
+        if drift is None:
+            return A, S
+        S += per_group(drift.gain.mT, per_group(drift.gram, drift.gain))
+        blocks = [S, drift.gain.mT], [drift.gain, drift.uncertainty]
+        S = sharding.concatenate([sharding.concatenate(row, axis=2) for row in blocks], axis=1)
+        return sharding.concatenate([A, drift.along], axis=1), S
 
 
 class Eliminated(NamedTuple):
@@ -78,18 +143,24 @@ class Nested:
     rows: Array  # what that QR leaves of the outer terms' Z and of V
     groups: tuple[Groups, ...]  # of those rows, in each outer term
     parents: tuple[Groups, ...]  # of each term's groups, in the next term
+    drift: Term | None  # of that first QR
     widths: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    drifts: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, terms: Sequence[Term], parents: Sequence[Groups], V: Array) -> "Nested":
         """The innermost term comes first."""
         rows = sharding.concatenate([*(term.Z.astype(V.dtype) for term in terms), V], axis=1)
-        along, rows = _qr_by_group(rows, terms[0].width, terms[0].groups)
+        drifts = tuple(term.may_move for term in terms)
+        along, rows, drift = _factor_term(rows, terms[0].width, terms[0].groups, drifts[0])
         groups, widths = tuple(t.groups for t in terms[1:]), tuple(t.width for t in terms)
-        return cls(along, rows, groups, tuple(parents), widths)
+        return cls(along, rows, groups, tuple(parents), drift, widths, drifts)
 
     def compressed(self) -> tuple["Nested", Array]:
-        """The same problem with one row for each effect, and rows of V that no term reaches."""
+        """The same problem with one row for each effect, and rows of V that no term reaches.
+
+        No Z may move.
+        """
         rest, blocks, codes = self.rows, [self.rows[:0]], [[g.codes[:0]] for g in self.groups]
         for level, (groups, r) in enumerate(zip(self.groups, self.widths[1:], strict=True), 1):
             along, rest = _qr_by_group(rest, r, groups)
@@ -105,17 +176,21 @@ class Nested:
         ), rest
 
     def eliminate(self, betweens: Sequence[Between]) -> Eliminated:
-        along, rows, levels, pivots = self.along, self.rows, [], []
+        along, rows, N, levels, pivots = self.along, self.rows, self.drift, [], []
         for level, (between, r) in enumerate(zip(betweens, self.widths, strict=True)):
             if level:
                 own = self.groups[level - 1]
                 codes = [own.codes, *(self._codes_of_effects(i, level) for i in range(level))]
-                along, rows = _qr_by_group(rows, r, Groups(jnp.concatenate(codes), own.slots))
-            inverse, squares = inverse_root(along[..., :r].real, between)
+                groups = Groups(jnp.concatenate(codes), own.slots)
+                along, rows, N = _factor_term(rows, r, groups, self.drifts[level])
+            (inverse, squares), drift = inverse_root(along[..., :r].real, between), None
+            if N is not None:
+                drift, rows = _Drift.of(N, along, rows, inverse, between)
+                squares.append(1 + (drift.uncertainty * drift.gram).sum(axis=(1, 2)))
             # Kept as rows of their own, these are never lost beside larger ones.
             scaled = per_group(inverse, along[..., r:])
             rows = sharding.concatenate([rows, scaled.reshape(len(along) * r, rows.shape[1])])
-            levels.append(Level(along, inverse))
+            levels.append(Level(along, inverse, drift))
             pivots += squares
         return Eliminated(rows, sum_rows(jnp.log(sharding.concatenate(pivots))), levels)
 
@@ -125,13 +200,11 @@ class Nested:
         found: list[Array] = []
         outer = self.along[:0, :0, sum(self.widths) :]  # the effects of each group's ancestors
         for level in reversed(range(len(levels))):
-            (along, inverse), r = levels[level], self.widths[level]
-            R, Z, V = jnp.split(along, [r, r + outer.shape[1]], axis=2)
+            step = levels[level]
             if found:
                 outer = self.parents[level].spread(outer)
-                V -= per_group(Z, outer)
-            scores = per_group(per_group(inverse, R).mT, per_group(inverse, V))
-            found.insert(0, betweens[level].times(scores))
+                step = step.less_outer(outer)
+            found.insert(0, step.effects(betweens[level]))
             outer = sharding.concatenate([found[0], outer], axis=1) if found[1:] else found[0]
         return found
 
@@ -151,6 +224,21 @@ class Nested:
 def per_group(M: Array, V: Array) -> Array:
     """Products of tiny matrices, written out."""
     return (M[..., None] * V[..., None, :, :]).sum(axis=-2)
+
+
+def _factor_term(
+    rows: Array, r: int, groups: Groups, may_move: bool
+) -> tuple[Array, Array, Term | None]:
+    """`_qr_by_group`, and the drift of the first r columns if they may move."""
+    if not may_move:
+        return *_qr_by_group(rows, r, groups), None
+    fixed = lax.stop_gradient(rows[:, :r])
+    along, rows = _qr_by_group(sharding.concatenate([fixed, rows], axis=1), r, groups)
+    # Q's rounding errors would leave entries in R where the QR has none.
+    R, N = along[..., r : 2 * r], rows[:, :r].real
+    R = along[..., :r] + (R - lax.stop_gradient(R))
+    along = sharding.concatenate([R, along[..., 2 * r :]], axis=2)
+    return along, rows[:, r:], Term(N - lax.stop_gradient(N), groups)
 
 
 def _qr_by_group(rows: Array, r: int, groups: Groups) -> tuple[Array, Array]:

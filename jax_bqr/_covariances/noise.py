@@ -25,7 +25,7 @@ from jax_bqr._algebra.triangular import cholesky, upper_inverse
 from jax_bqr._backend.sums import inner
 from jax_bqr._covariances.causes import Cause
 from jax_bqr._covariances.covariance import Covariance, Whitening, keeps_all, on_kept, sum_of_logs
-from jax_bqr._operators.operator import Dense, Diagonal, Identity, Operator
+from jax_bqr._operators.operator import Dense, Diagonal, Identity, Operator, Sized
 
 
 class NoiseModel(NamedTuple):
@@ -113,7 +113,8 @@ def from_precision(B: Operator, keep: Any, logdet: Array | None, like: Array) ->
             "precision_logdet: deleting rows takes a Schur complement, not a submatrix. Pass "
             "covariance=, a dense precision alone, or the precision of the kept rows."
         )
-    keep = lax.stop_gradient(B).row_sizes(lax.stop_gradient(like)) != 0
+    B = B if B.is_diagonal else Sized.of(B, like)
+    keep = (B.sizes if isinstance(B, Sized) else lax.stop_gradient(B.diagonal(like))) != 0
     return NoiseModel(keep, None, B, -jnp.asarray(logdet, real), valid, Cause.PRECISION)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -44,7 +45,7 @@ class RandomEffects(Grouped):
                 f"{type(within).__name__}."
             )
         self._note_indexes(Z=Z, groups=groups, within=within)
-        self.between, self.Z = as_array(between, "between"), as_matrices(Z, "Z")
+        self.between, self.Z = as_array(between, "between"), _as_known_columns(Z)
         self.groups, self._root = as_groups(groups), host.zeros_like(self.between)
         self.within = within if isinstance(within, AR1) else as_known_variances(within, "within")
         self._check_shapes(len(self.Z))
@@ -81,7 +82,19 @@ class RandomEffects(Grouped):
     def _term(self, keep: Any, real: Any) -> Term:
         self._check_shapes(keep.size)
         groups = Groups.of(self.groups, keep.size, count=self._static)
-        return Term(on_kept(keep, self.Z).astype(real), groups)
+        return Term(on_kept(keep, self.Z).astype(real), groups, self._has_traced_Z)
+
+    @property
+    def _has_traced_Z(self) -> bool:
+        return isinstance(self.Z, jax.core.Tracer)
+
+    def _as_argument(self, for_fit: bool = False) -> "RandomEffects":
+        return self if self._has_traced_Z else self._as_kind(_WithKnownZ)
+
+    def _as_kind(self, kind: type["RandomEffects"]) -> "RandomEffects":
+        same = object.__new__(kind)
+        vars(same).update(vars(self))
+        return same
 
     @property
     def _parts(self) -> Sequence[Any]:
@@ -129,3 +142,30 @@ class RandomEffects(Grouped):
 
     def _with_root(self, root: Array) -> Self:
         return self._with(between=root @ root.T, _root=root)
+
+
+def _as_known_columns(Z: Data) -> Array:
+    """Data stays known under the caller's `jit`, so that it is seen to need no derivative."""
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(Z))
+    if is_traced or not jax.sharding.get_abstract_mesh().empty:
+        return as_matrices(Z, "Z")
+    with jax.ensure_compile_time_eval():
+        return as_matrices(Z, "Z")
+
+
+class _WithKnownZ(RandomEffects):
+    """Inside our `jit` every Z is traced. One that entered as values needs no derivative."""
+
+    _has_traced_Z = False
+
+
+def with_public_terms(covariance: Any) -> Any:
+    """Undoes `RandomEffects._as_argument`, for a covariance that goes back to the user."""
+
+    def is_private(node: Any) -> bool:
+        return isinstance(node, _WithKnownZ)
+
+    def public(node: Any) -> Any:
+        return node._as_kind(RandomEffects) if is_private(node) else node
+
+    return jax.tree.map(public, covariance, is_leaf=is_private)

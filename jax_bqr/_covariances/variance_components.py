@@ -91,6 +91,9 @@ class VarianceComponents(Grouped):
         fits = self._whitened_terms(keep, real)[0].fits_layout
         return [*super()._faults(keep, real), *own, (~fits, Cause.GROUPS)]
 
+    def _as_argument(self, for_fit: bool = False) -> Self:
+        return self._with_parts([part._as_argument(for_fit) for part in self._parts])
+
     def _as_result(self, estimate: Self) -> Self:
         """JAX sorts the keys of a dict."""
         terms = estimate.terms

@@ -2,6 +2,9 @@
 
 An iteration calls `expand`, `rayleigh_ritz` and sometimes `restart`. All arrays have room for m
 vectors, and counts say how much of them is in use.
+
+B cannot see a vector's part in its null space, and the recurrence magnifies that part at each step.
+On rows where B is zero it is simply cleared. Any other null space needs `_purified`.
 """
 
 from collections.abc import Callable
@@ -45,6 +48,8 @@ class Basis(NamedTuple):
     has_next: Any
     seeds: Any  # the number used
     seed_norm: Any  # of the first active vector, while all the others descend from it, or zero
+    cancellation: Any  # in vᴴBv, for the next vector
+    usual_cancellation: Any  # that of the last seed or purified vector
     exhausted: Any  # there is no further direction
     valid: Any
 
@@ -53,7 +58,7 @@ class Basis(NamedTuple):
         """`blank` is a block of m + 1 zero vectors."""
         m, no, zero = blank.shape[-2] - 1, np.False_, np.int32(0)
         H, norm = jnp.zeros((m + 1, m), blank.dtype), np.zeros((), blank.real.dtype)
-        return cls(blank, H, zero, zero, blank[..., 0, :], no, zero, norm, no, np.True_)
+        return cls(blank, H, zero, zero, blank[..., 0, :], no, zero, norm, norm, norm, no, np.True_)
 
     @property
     def is_locked(self) -> Any:
@@ -76,10 +81,45 @@ class Ritz(NamedTuple):
 def expand(basis: Basis, operator: Iterated, start: Array, steps: int) -> Basis:
     """Add up to `steps` vectors."""
     stop = jnp.minimum(basis.size + steps, basis.H.shape[1])
-    return loops.repeat_while(
-        lambda b: (b.size < stop) & ~b.exhausted & b.valid,
-        lambda b: _add_vector(b, operator, start),
-        basis,
+
+    def has_room(basis: Basis) -> Any:
+        return (basis.size < stop) & ~basis.exhausted & basis.valid
+
+    def add(basis: Basis) -> Basis:
+        return _add_vector(basis, operator, start)
+
+    if not operator.is_inverse or operator.B.is_diagonal:  # without a shift, B is definite
+        return loops.repeat_while(has_room, add, basis)
+
+    def is_polluted(basis: Basis) -> Any:
+        limit = tolerances.NULL_GROWTH * basis.usual_cancellation
+        return basis.has_next & (basis.cancellation > limit)
+
+    basis = loops.repeat_while(lambda b: has_room(b) & ~is_polluted(b), add, basis)
+    return loops.update_if(is_polluted(basis), lambda b: _purified(b, operator), basis)
+
+
+def _purified(basis: Basis, operator: Iterated) -> Basis:
+    """One vector fewer, spanning the images of the active ones, which lack B's null space.
+
+    H already holds those images, so this is a QR step with a shift of zero (Meerbergen and Spence).
+    """
+    slot, rows = np.arange(len(basis.H), dtype=np.int32), operator.B.rows
+    is_locked = slot < basis.locked
+    images = jnp.where(is_locked[:, None] | basis.is_locked, on_diagonal(basis.H), basis.H)
+    rotation = jnp.pad(lapack.qr(images)[0], ((0, 0), (0, 1))) * (slot < basis.size)
+    size, V = basis.size - 1, combine(basis.V, rotation)
+    H = adjoint(rotation) @ basis.H @ rotation[:-1, :-1] * (slot[:-1] < size)
+    v = indexing.vector(V, size)
+    cancellation = jnp.maximum((rows.store(operator.masses) * abs2(v)).sum(), 1)
+    return basis._replace(
+        V=V,
+        H=H,
+        size=size,
+        B_next=operator.B(v),
+        seed_norm=jnp.zeros_like(basis.seed_norm),
+        cancellation=cancellation,
+        usual_cancellation=cancellation,
     )
 
 
@@ -113,7 +153,7 @@ def _add_vector(last: Basis, operator: Iterated, start: Array) -> Basis:
     new = orthogonalize(w - alpha * v, V, slot < target, B, sure_passes=0)
 
     terms = (masses * abs2(new.x)).sum()
-    found = new.settled & (new.square > tolerances.eps(w.dtype) * terms)
+    found = new.settled & (new.square > tolerances.SUM_ERROR * tolerances.eps(w.dtype) * terms)
     norm = jnp.where(found, jnp.sqrt(new.square), 0)
     x, Bx = (jnp.where(found, y / norm, 0) for y in (new.x, new.x if new.Bx is None else new.Bx))
     column = unit * (new.along + alpha * (slot == j) + norm * (slot == target))
@@ -123,7 +163,11 @@ def _add_vector(last: Basis, operator: Iterated, start: Array) -> Basis:
     exhausted = is_seed & ~found & (last.seeds > 0)
     V, seeds = indexing.with_vector(V, target, x), last.seeds + is_seed
     seed_norm = jnp.where(is_seed, (j == last.locked) * unit * norm, last.seed_norm)
-    return Basis(V, H, target, last.locked, Bx, found, seeds, seed_norm, exhausted, valid)
+    cancellation = jnp.where(found, jnp.maximum(terms / new.square, 1), 1)
+    cancellations = cancellation, jnp.where(is_seed, cancellation, last.usual_cancellation)
+    return Basis(
+        V, H, target, last.locked, Bx, found, seeds, seed_norm, *cancellations, exhausted, valid
+    )
 
 
 def rayleigh_ritz(basis: Basis) -> Ritz:

@@ -102,8 +102,6 @@ def eigenpairs(
             found=found._replace(others=massless.by_solve(found.others, inverse, B, masses))
         )
     X, quotients, check = _checked_vectors(options, balanced, run, inverse, masses, tol)
-    if run.inverse is not None:  # an empty solve frees a factor on the host
-        X += inverse.last_use(for_derivative)(0 * X[:, :1])
     values, resolution, sound = _assess(balanced, run, inverse, quotients, check, shift, tol)
 
     units, size = balanced.units, balanced.size
@@ -118,7 +116,15 @@ def eigenpairs(
     units = jax.lax.rsqrt(jnp.where(masses > 0, masses, lightest))[:, None]
     report = Report(found.complete & sound.all(), norms, found.iterations)
     around = None if shift is None else _around_shift(options, run, masses, order)
+    if run.inverse is not None:
+        sound, report = _after_freeing(inverse.last_use(for_derivative), X, (sound, report))
     return Solution(Eigenpairs(values, X, resolution, units), sound, report, run.inverse, around)
+
+
+def _after_freeing(last_use: Operator, X: Array, results: Any) -> Any:
+    """An empty solve frees a factor on the host. XLA would remove it if no result depended on it."""
+    never = last_use(0 * X[:, :1])[0, 0].real > 0
+    return jax.tree.map(lambda x: jnp.where(never, jnp.zeros_like(x), x), results)
 
 
 def _around_shift(options: Options, run: _Run, masses: Array, order: Array) -> Shift:

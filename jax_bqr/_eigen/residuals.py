@@ -36,10 +36,13 @@ def check_pairs(pencil: Balanced, X: Array, AX: Array, BX: Array, values: Array)
     probes = jnp.sqrt(abs2(X).sum(axis=1, keepdims=True)) * scrambled(X, _PROBES, stream=6)
     images = pencil.A(probes), pencil.B(probes)
     row_noise = eps * jnp.stack([functools.reduce(jnp.maximum, jnp.abs(P.T)) for P in images], 1)
-    noise = jnp.abs(X) * (row_noise[:, :1] + row_noise[:, 1:] * sizes)
-    parts = BX, residuals, noise, _beyond(row_noise, residuals, values)
-    lengths, norms, noise, excess = jnp.sqrt(sharding.stack(list(map(abs2, parts)), 1).sum(axis=0))
-    rounding = tolerances.ROW_NOISE * (noise + eps * (sizes.max() + pencil.softness))
+    floors = row_noise[:, :1] + row_noise[:, 1:] * sizes
+    parts = BX, residuals, floors, jnp.abs(X) * floors, _beyond(row_noise, residuals, values)
+    sums = sharding.stack(list(map(abs2, parts)), 1).sum(axis=0)
+    lengths, norms, floor, noise, excess = jnp.sqrt(sums)
+    # A large part in a null space that A and B share swamps xᴴAx, but must not excuse a residual.
+    excused = jnp.minimum(noise, tolerances.ROW_NOISE * floor / lengths)
+    rounding = tolerances.ROW_NOISE * (excused + eps * (sizes.max() + pencil.softness))
     return Check(residuals, row_noise, lengths, norms / lengths, excess / lengths, noise, rounding)
 
 

@@ -22,7 +22,7 @@ from jax_bqr._covariances.covariance import Covariance, on_kept, per_row
 from jax_bqr._covariances.grouped import Grouped
 from jax_bqr._covariances.kinship import Kinship
 from jax_bqr._covariances.noise import NoiseModel
-from jax_bqr._covariances.random_effects import RandomEffects
+from jax_bqr._covariances.random_effects import RandomEffects, with_public_terms
 from jax_bqr._estimation.correlation_families import AR1Family, ARMAFamily, SymmetryFamily
 from jax_bqr._estimation.family import Columns, Family
 from jax_bqr._estimation.kinship_family import KinshipFamily
@@ -115,10 +115,11 @@ def fit_covariance(
         )
     options = method == "reml", bool(estimate_within)
     result = _batched_fit(data.astype(dtype), model, as_scale(scale), *options)
+    estimate, fit = with_public_terms(result.covariance), with_names(result.fit, X)
     if isinstance(covariance, Covariance):
-        result = dataclasses.replace(result, covariance=covariance._as_result(result.covariance))
+        estimate = covariance._as_result(estimate)
     return dataclasses.replace(
-        result, fit=with_names(result.fit, X), method=method, _by_function=not is_structured
+        result, fit=fit, covariance=estimate, method=method, _by_function=not is_structured
     )
 
 

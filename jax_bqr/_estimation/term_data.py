@@ -43,7 +43,7 @@ def betweens_at(theta: Array, widths: Sequence[int]) -> list[Between]:
 
 def rotated_rows(term: Term, within: Whitening, columns: Columns) -> rotated.Rows:
     """For one column Z: the groups' means, and then the triangle of the deviations from them."""
-    Z, groups = term
+    Z, groups = term.Z, term.groups
     d = groups.sums(Z**2)
     direction = Z * groups.spread(lax.rsqrt(nonzero(d)))
     X, y = within.apply(columns.X), within.apply(columns.y[:, None])

@@ -44,7 +44,8 @@ class _Scaling(NamedTuple):
 
     @classmethod
     def of(cls, whitened: Term, between: Array) -> "_Scaling":
-        (A, groups), between = lax.stop_gradient((whitened, jnp.atleast_2d(between)))
+        A, between = lax.stop_gradient((whitened.Z, jnp.atleast_2d(between)))
+        groups = whitened.groups
         precisions = groups.sums(A[:, 0] ** 2)
         if A.shape[1] == 1:
             unit = rotated.unit_of(precisions, (precisions > 0).sum().astype(A.dtype))
@@ -85,10 +86,10 @@ class TermFamily(Family):
         within = model._within(keep, real)
         given = [part._term(keep, real) for part in model._parts]
         scalings = [
-            _Scaling.of(Term(within.apply(Z), groups), part.between)
-            for (Z, groups), part in zip(given, model._parts, strict=True)
+            _Scaling.of(term.with_columns(within.apply(term.Z)), part.between)
+            for term, part in zip(given, model._parts, strict=True)
         ]
-        terms = [Term(s.columns(Z), groups) for s, (Z, groups) in zip(scalings, given, strict=True)]
+        terms = [t.with_columns(s.columns(t.Z)) for s, t in zip(scalings, given, strict=True)]
         return cls(model, Terms.of(terms, model._layout), scalings, serial)
 
     @property
@@ -150,7 +151,7 @@ class TermFamily(Family):
             within = self.model._within(keep, dtype)
         else:
             within = self.serial.whitening(theta[-1:], keep, dtype)
-        terms = tuple(Term(within.apply(Z), groups) for Z, groups in self.terms.terms)
+        terms = tuple(term.with_columns(within.apply(term.Z)) for term in self.terms.terms)
         return dataclasses.replace(self.terms, terms=terms), within
 
     def _factor(self, theta: Array, keep: Any, dtype: Any) -> tuple[Factor, Whitening]:
@@ -165,6 +166,8 @@ class TermFamily(Family):
         if self.serial is not None:
             return None
         terms, within = self._whitened(None, columns.keep, columns.X.dtype)
+        # The search differentiates in θ alone.
+        terms = dataclasses.replace(terms, terms=tuple(Term(t.Z, t.groups) for t in terms.terms))
         if self._has_one_parameter:
             return rotated_rows(terms.terms[0], within, columns)
         kind = Compressed if terms.route is Crossed.QR else Uncompressed

@@ -17,7 +17,7 @@ from jax_bqr._algebra.faults import Factors
 from jax_bqr._backend import masks, sharding
 from jax_bqr._backend.batching import repeat_per_member
 from jax_bqr._backend.loops import any_member, update_if
-from jax_bqr._backend.reductions import any_true, squares
+from jax_bqr._backend.reductions import any_true, largest, squares
 from jax_bqr._gram.division import divide
 from jax_bqr._gram.factor import factor_gram
 from jax_bqr._gram.sketch import Sketch, holds_in_B_norm, sketch
@@ -43,6 +43,13 @@ def gram_passes(
     k = X.shape[1]
     C = None if V is None else jnp.zeros((V.shape[1], k), X.dtype)
     return _until_proven(_State(X, masks.identity(k, X.dtype), C), B, live, V, None)
+
+
+def renewing_passes(X: Array, B: Operator) -> Factors:
+    """With a random direction in place of each zero column, which `gram_passes` gives up on."""
+    is_zero = B.rows.largest(largest(jnp.abs(X), axis=0)) == 0
+    result = gram_passes(jnp.where(is_zero, B.rows.scrambled(X, X.shape[1], stream=1), X), B)
+    return result._replace(R=jnp.where(is_zero, 0, result.R))
 
 
 def sketched_passes(X: Array, B: Operator, live: Array | None = None) -> Factors:

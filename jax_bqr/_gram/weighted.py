@@ -1,4 +1,4 @@
-"""Two shortcuts of `qr` for a short X and weights. Their cost does not depend on cond(X)."""
+"""Shortcuts of `qr` for a short X and weights. Their cost does not depend on cond(X)."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from jax_bqr._algebra import indexing, tolerances
 from jax_bqr._algebra.arrays import diagonal, sign
 from jax_bqr._algebra.faults import Factors
 from jax_bqr._algebra.rows import LOCAL
-from jax_bqr._backend import lapack, loops
+from jax_bqr._backend import cpu, lapack, loops
 from jax_bqr._backend.reductions import extremes
 from jax_bqr._gram.schmidt import orthogonalize
 from jax_bqr._operators.operator import Identity, Operator, real_weights
@@ -24,6 +24,22 @@ def by_lapack(X: Array, B: Operator) -> Factors:
     phases, (lightest, heaviest) = sign(diagonal(R)), extremes(weights)
     are_mild = lightest * tolerances.MILD_WEIGHTS > heaviest
     return Factors(Q * phases * reciprocals, phases.conj()[:, None] * R).unless(are_mild)
+
+
+def by_lapack_on_heaviest_rows(X: Array, B: Operator) -> Factors:
+    """For any weights. Reflections that pivot on the heaviest rows keep the light ones accurate."""
+    if isinstance(B, Identity):
+        return by_lapack(X, B)
+    roots, k = jnp.sqrt(real_weights(B.diagonal(X))), X.shape[1]
+    chosen, A = lax.top_k(cpu.computed_once(roots), k)[1], roots[:, None] * X
+    # The chosen rows move to the top, and leave zeros behind.
+    Q, R = lapack.qr(jnp.concatenate([A[chosen], A.at[chosen].set(0)]))
+    Q, phases = Q[k:].at[chosen].set(Q[:k]), sign(diagonal(R))
+    # A row without weight gets what Cholesky QR would give it, unless R is singular.
+    masked = X @ lapack.inverse(R)
+    masked = jnp.where(jnp.isfinite(masked), masked, 0)
+    Q = jnp.where(roots[:, None] == 0, masked, Q / roots[:, None])
+    return Factors(Q * phases, phases.conj()[:, None] * R)
 
 
 def by_gram_schmidt(X: Array, B: Operator) -> Factors:

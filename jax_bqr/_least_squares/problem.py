@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import column_inner
 from jax_bqr._backend import sharding
-from jax_bqr._operators.operator import Identity, Operator, real_weights
+from jax_bqr._operators.operator import Identity, Operator, Sized, real_weights
 
 
 class Design(NamedTuple):
@@ -17,20 +17,17 @@ class Design(NamedTuple):
     A: Array
     B: Operator
     rcond: Array | None
-    row_sizes: Array | None = None  # B's, once `prepared`
 
     def prepared(self) -> "Design":
         """Knowing the rows that B ignores, whatever its form."""
-        if self.B.is_diagonal:
-            return self
-        B, like = lax.stop_gradient((self.B, self.A))
-        return self._replace(row_sizes=B.row_sizes(like))
+        is_ready = self.B.is_diagonal or isinstance(self.B, Sized)
+        return self if is_ready else self._replace(B=Sized.of(self.B, self.A))
 
     def on_kept_rows(self, V: Array) -> Array:
         V = sharding.rows_like(V, self.A)
         if isinstance(self.B, Identity):
             return V
-        sizes = self.B.diagonal(V) if self.row_sizes is None else self.row_sizes
+        sizes = self.B.sizes if isinstance(self.B, Sized) else self.B.diagonal(V)
         return jnp.where(sizes[:, None] != 0, V, 0)
 
     def whitened(self, V: Array) -> Array:
@@ -43,8 +40,8 @@ class Design(NamedTuple):
     def squares(self, V: Array, BV: Array) -> Array:
         """vᴴBv for each column, or NaN where that shows B to be indefinite."""
         squares = column_inner(V, BV)
-        if self.row_sizes is not None:
-            noise = tolerances.indefinite(V.dtype) * column_inner(V, self.row_sizes[:, None] * V)
+        if isinstance(self.B, Sized):
+            noise = tolerances.indefinite(V.dtype) * column_inner(V, self.B.sizes[:, None] * V)
             squares = jnp.where(squares < -noise, squares, jnp.abs(squares))
         return jnp.where(squares < 0, jnp.nan, squares)
 

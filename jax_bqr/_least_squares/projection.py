@@ -14,6 +14,7 @@ from jax_bqr._least_squares.triangle import Triangle
 from jax_bqr._operators.operator import Identity
 from jax_bqr._qr.algorithms import unpivoted_qr
 from jax_bqr._qr.methods import Auto
+from jax_bqr._qr.rank import RoundingErrors, column_errors
 
 
 def sweep_then_project(b: Array, design: Design) -> Triangle:
@@ -25,9 +26,25 @@ def sweep_then_project(b: Array, design: Design) -> Triangle:
     return Triangle(triangle.R, *_project(design.whitened(b), Q.T, dual, plain))
 
 
-def qr_then_project(b: Array, design: Design) -> Triangle:
-    Q, R = unpivoted_qr(design.on_kept_rows(design.A), design.B, None, Auto(), True)
-    return Triangle(R, *_project(design.on_kept_rows(b), Q, design.B(Q), design))
+def qr_then_project(b: Array, design: Design) -> tuple[Triangle, RoundingErrors]:
+    Q, R, errors = _factored(design)
+    return Triangle(R, *_project(design.on_kept_rows(b), Q, design.B(Q), design)), errors
+
+
+def qr_then_refine(b: Array, design: Design) -> tuple[Triangle, RoundingErrors]:
+    """With the fewest products, for few b: B multiplies b and not Q, and the rest is left unknown.
+
+    The refinement that must follow finds its norm.
+    """
+    Q, R, errors = _factored(design)
+    along = inner(Q, design.B(design.on_kept_rows(b)))
+    return Triangle(R, along, jnp.zeros_like(along[0].real)), errors
+
+
+def _factored(design: Design) -> tuple[Array, Array, RoundingErrors]:
+    A = design.on_kept_rows(design.A)
+    Q, R = unpivoted_qr(A, design.B, None, Auto(), True)
+    return Q, R, column_errors(A, design.B, Q, R)
 
 
 def _project(b: Array, Q: Array, dual: Array, design: Design) -> tuple[Array, Array]:

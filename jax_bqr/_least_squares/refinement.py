@@ -25,7 +25,7 @@ class Refined(NamedTuple):
 
 
 def refine(b: Array, design: Design, x: Array, Z: Array) -> Refined:
-    """Correct x by ZZᴴAᴴB(b − Ax), until that no longer changes the residual's norm."""
+    """Correct x by ZZᴴAᴴB(b − Ax), until that hardly changes the residual's norm."""
     A, b, B = design.on_kept_rows(design.A), design.on_kept_rows(b), design.B
     units = _column_units(A)[:, None]
     A, Z = A / units.T, Z * units
@@ -39,9 +39,10 @@ def refine(b: Array, design: Design, x: Array, Z: Array) -> Refined:
         exact, remainder = _split_product(A, weighted, inner)
         along = adjoint(Z) @ (exact + remainder)
         square = design.squares(residual / unit, weighted)
-        unsettled = (abs2(along).sum(axis=0) > tolerances.eps(A.dtype) * square).any()
+        gain = abs2(along).sum(axis=0)
+        is_small = ~(gain > tolerances.settled_fit(A.dtype, B.is_diagonal) ** 2 * square)
         y = jnp.where(jnp.isnan(square), jnp.nan, y + Z @ along * unit)
-        return Refined(y, unit * jnp.sqrt(square)), unsettled, steps + 1
+        return Refined(y, unit * jnp.sqrt(square - is_small * gain)), ~is_small.all(), steps + 1
 
     unknown: Any = np.zeros(b.shape[1], units.dtype)
     start: Any = Refined(x * units, unknown), np.True_, np.int32(0)

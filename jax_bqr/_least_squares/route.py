@@ -23,6 +23,7 @@ class Factoring(enum.Enum):
     UNROLLED_SWEEP = enum.auto()
     SWEEP_THEN_PROJECT = enum.auto()
     QR_THEN_PROJECT = enum.auto()
+    QR_THEN_REFINE = enum.auto()
 
 
 class Route(NamedTuple):
@@ -31,11 +32,12 @@ class Route(NamedTuple):
 
 
 SINGLE = Route(Factoring.SWEEP, screened=False)
+FEWEST_PRODUCTS = Route(Factoring.QR_THEN_REFINE, screened=False)
 ROUTES = tuple(
     Route(factoring, screened)
     for factoring in Factoring
     for screened in (False, True)
-    if screened or factoring is not Factoring.UNROLLED_SWEEP
+    if factoring is not (Factoring.QR_THEN_REFINE if screened else Factoring.UNROLLED_SWEEP)
 )
 
 
@@ -49,14 +51,16 @@ class Problem(NamedTuple):
 def allows(problem: Problem, batch: Batch, route: Route) -> bool:
     if route.factoring in (Factoring.SWEEP, Factoring.UNROLLED_SWEEP):
         return problem.weighted and not batch.shared and problem.r > 0
-    return problem.weighted or route.factoring is Factoring.QR_THEN_PROJECT
+    return problem.weighted or route.factoring is not Factoring.SWEEP_THEN_PROJECT
 
 
 def choose(problem: Problem, batch: Batch) -> Route:
     n, k, r, _ = problem
     fits = batch.members * r
     has_many_fits = fits > 1 and fits * n >= _FEWEST_SCREENED_ENTRIES
-    if not problem.weighted or (k > _MOST_NARROW_COLUMNS and n * k * k > _MOST_SWEPT_WORK):
+    if not problem.weighted and 0 < (fits if batch.shared else r) <= k:
+        best = FEWEST_PRODUCTS
+    elif not problem.weighted or (k > _MOST_NARROW_COLUMNS and n * k * k > _MOST_SWEPT_WORK):
         best = Route(Factoring.QR_THEN_PROJECT, has_many_fits)
     elif batch.shared or not 0 < r <= _MOST_NARROW_COLUMNS:
         best = Route(Factoring.SWEEP_THEN_PROJECT, has_many_fits)

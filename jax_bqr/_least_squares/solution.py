@@ -6,18 +6,18 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bqr._algebra.arrays import abs2
+from jax_bqr._algebra.arrays import abs2, nonzero
 from jax_bqr._backend import lean, sharding
 from jax_bqr._backend.batching import Batch, by_batch, in_cache_sized_chunks, replace_where
 from jax_bqr._least_squares import route
 from jax_bqr._least_squares.problem import BasicSolution, Design
-from jax_bqr._least_squares.projection import qr_then_project, sweep_then_project
+from jax_bqr._least_squares.projection import qr_then_project, qr_then_refine, sweep_then_project
 from jax_bqr._least_squares.refinement import Refined, refine
 from jax_bqr._least_squares.route import Factoring, Route
 from jax_bqr._least_squares.sweep import sweep, unrolled_sweep
 from jax_bqr._least_squares.triangle import Triangle, is_final, is_full_rank
 from jax_bqr._operators.program import compiled
-from jax_bqr._qr.rank import RoundingErrors, column_errors
+from jax_bqr._qr.rank import RoundingErrors, errors_of_norms
 
 _DEPENDS_ON_B = BasicSolution._make(f in ("x", "residual_norms") for f in BasicSolution._fields)
 
@@ -27,12 +27,12 @@ def _sweep_both(b: Array, design: Design) -> Triangle:
     return sweep(both, design.A.shape[1]).triangle
 
 
-_TRIANGLES: dict[Factoring, Callable[[Array, Design], Triangle]] = {
+_BY_SWEEP: dict[Factoring, Callable[[Array, Design], Triangle]] = {
     Factoring.SWEEP: _sweep_both,
     Factoring.UNROLLED_SWEEP: unrolled_sweep,
     Factoring.SWEEP_THEN_PROJECT: sweep_then_project,
-    Factoring.QR_THEN_PROJECT: qr_then_project,
 }
+_BY_QR = {Factoring.QR_THEN_PROJECT: qr_then_project, Factoring.QR_THEN_REFINE: qr_then_refine}
 
 
 @compiled(differentiable=False)
@@ -50,13 +50,17 @@ def basic_values(b: Array, design: Design) -> BasicSolution:
 
 @compiled(0, differentiable=False)
 def _solve(chosen: Route, b: Array, design: Design) -> BasicSolution:
-    make = _TRIANGLES[chosen.factoring]
     if chosen.screened and chosen.factoring in (Factoring.SWEEP, Factoring.UNROLLED_SWEEP):
-        solution, final = in_cache_sized_chunks(functools.partial(_unpivoted, make), b, design)
+        unpivoted = functools.partial(_unpivoted, _BY_SWEEP[chosen.factoring])
+        solution, final = in_cache_sized_chunks(unpivoted, b, design)
         return replace_where(~final, functools.partial(_solve, route.SINGLE), solution, b, design)
 
-    triangle = make(b, design)
-    errors = _errors(design, triangle.column_norms())
+    if chosen.factoring in _BY_QR:
+        triangle, errors = _BY_QR[chosen.factoring](b, design)
+    else:
+        triangle = _BY_SWEEP[chosen.factoring](b, design)
+        errors = errors_of_norms(design.A, design.B, triangle.column_norms())
+    errors = _with_rcond(errors, design, triangle.column_norms())
     if lean.is_lean() and len(triangle.R) == triangle.R.shape[1]:
         solution = triangle.at_full_rank()
         solution = lean.give_up_where(~is_full_rank(solution, errors), solution)
@@ -76,9 +80,11 @@ def _unpivoted(
 ) -> tuple[BasicSolution, Array]:
     triangle = make(b, design)
     solution, norms = triangle.at_full_rank(), jnp.sqrt(abs2(triangle.R).sum(axis=0))
-    return solution, is_final(solution, _errors(design, norms), len(b)) & (norms > 0).all()
+    errors = _with_rcond(errors_of_norms(design.A, design.B, norms), design, norms)
+    return solution, is_final(solution, errors, len(b)) & (norms > 0).all()
 
 
-def _errors(design: Design, norms: Array) -> RoundingErrors:
-    errors = column_errors(design.on_kept_rows(design.A), design.B, norms, design.row_sizes)
-    return errors if design.rcond is None else errors._replace(tolerance=design.rcond)
+def _with_rcond(errors: RoundingErrors, design: Design, norms: Array) -> RoundingErrors:
+    if design.rcond is None:
+        return errors
+    return errors._replace(scales=nonzero(norms), tolerance=design.rcond)

@@ -75,7 +75,8 @@ def is_final(solution: BasicSolution, errors: RoundingErrors, n: int) -> Any:
     """Whether neither pivoting nor refinement could change what a user sees of it."""
     x, norms = solution.x, solution.residual_norms
     condition = _condition(solution, errors)
-    terms = tolerances.SUM_ERROR * errors.widening * (errors.scales @ jnp.abs(x))
+    # The errors in a product with B grow as the square of the cancellation in a B norm.
+    terms = tolerances.SUM_ERROR * errors.widening**2 * (errors.scales @ jnp.abs(x))
     error = tolerances.eps(x.dtype) * (terms + condition * norms) * math.sqrt(n)
     in_range = (norms > math.sqrt(tolerances.smallest_square(x.dtype, n))) & (norms < jnp.inf)
     invisible = in_range & (error <= tolerances.visible_error(x.dtype) * norms)

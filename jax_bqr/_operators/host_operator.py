@@ -7,6 +7,7 @@ between operators, and keep none of them alive.
 """
 
 import itertools
+import threading
 import weakref
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
@@ -22,6 +23,10 @@ from jax_bqr._operators.operator import Operator
 
 _numbers = itertools.count()
 _in_use: weakref.WeakValueDictionary[int, "HostOperator"] = weakref.WeakValueDictionary()
+# An operator may have work arrays, and XLA runs independent products at the same time. Each
+# operator has its own lock, so that its matvec may call the package with another.
+_locks: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+_lock_of_locks = threading.Lock()
 
 
 @jax.tree_util.register_static
@@ -61,7 +66,10 @@ class HostOperator(Operator):
         block = np.where(finite, block, 0).astype(
             self.dtype if self.dtype.kind in "fc" else block.dtype
         )
-        product = np.where(finite, _product(self.operator, block), np.nan)
+        with _lock_of_locks:
+            lock = _locks.setdefault(id(self.operator), threading.Lock())
+        with lock:
+            product = np.where(finite, _product(self.operator, block), np.nan)
         return product.T.reshape(vectors.shape).astype(vectors.dtype)
 
 

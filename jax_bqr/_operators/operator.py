@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jax_bqr._algebra import tolerances
-from jax_bqr._algebra.arrays import nonzero
+from jax_bqr._algebra.arrays import abs2, nonzero
 from jax_bqr._algebra.rows import LOCAL, Rows
-from jax_bqr._backend import reductions, sharding
+from jax_bqr._backend import loops, reductions, sharding
 
 
 class Operator(abc.ABC):
@@ -58,6 +58,10 @@ class Operator(abc.ABC):
         probe = self.rows.scrambled(like, 2)
         return (jnp.abs(self(probe)) / jnp.abs(probe).max(axis=1, keepdims=True)).max(axis=1)
 
+    def rough_square(self, v: Array) -> Array:
+        """vᴴBv, or an estimate that errs high. It is for a v in which little cancels."""
+        return jnp.abs(self.rows.total(reductions.total((v.conj() * self(v)).real)))
+
     def last_use(self, for_now: bool = False) -> "Operator":
         """The same operator, which may free what it holds on the host after one more product."""
         return self
@@ -65,6 +69,11 @@ class Operator(abc.ABC):
     def coarseness(self, dtype: Any) -> float:
         """How many times less precise than `dtype` its products are known to be."""
         return 1
+
+    @property
+    def may_drop_nan(self) -> bool:
+        """Whether it could map NaN to numbers, as conjugate gradients do by stopping at once."""
+        return False
 
     @property
     def collective_axes(self) -> frozenset[Hashable]:
@@ -183,8 +192,53 @@ class RowShard(Operator):
     def collective_axes(self) -> frozenset[Hashable]:
         return self.local.collective_axes
 
+    @property
+    def may_drop_nan(self) -> bool:
+        return self.local.may_drop_nan
+
     def coarseness(self, dtype: Any) -> float:
         return self.local.coarseness(dtype)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sized(Operator):
+    """A B that is not diagonal, with an estimate of its diagonal, which spares products."""
+
+    B: Operator
+    sizes: Array  # zero on the rows that B ignores, and on no others
+
+    @classmethod
+    def of(cls, B: Operator, like: Array) -> "Sized":
+        """From one product. A zero in it may be chance, so a second product must confirm it."""
+        fixed, like = lax.stop_gradient((B, like))
+
+        def with_product(last: tuple[Array, Any]) -> tuple[Array, Any]:
+            probe = B.rows.scrambled(like, 1, draw=last[1])[:, 0]
+            return jnp.maximum(last[0], jnp.abs(fixed(probe) / probe)), last[1] + 1
+
+        def in_doubt(last: tuple[Array, Any]) -> Any:
+            return (last[1] < 2) & reductions.any_true(last[0] == 0)
+
+        start = sharding.rows_like(jnp.zeros(len(like), like.real.dtype), like), np.int32(0)
+        return cls(B, loops.repeat_while(in_doubt, with_product, start)[0])
+
+    def _multiply(self, V: Array) -> Array:
+        return self.B(V)
+
+    def rough_square(self, v: Array) -> Array:
+        return reductions.total(sharding.rows_like(self.sizes, v) * abs2(v))
+
+    @property
+    def collective_axes(self) -> frozenset[Hashable]:
+        return self.B.collective_axes
+
+    @property
+    def may_drop_nan(self) -> bool:
+        return self.B.may_drop_nan
+
+    def coarseness(self, dtype: Any) -> float:
+        return self.B.coarseness(dtype)
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,10 @@ from jax_bqr._operators.program import Program, compiled, has_rules, sealed
 
 
 class _Traced(Operator):
+    @property
+    def may_drop_nan(self) -> bool:
+        return not self.is_diagonal
+
     def diagonal(self, like: Array) -> Array:
         weights = self(
             jnp.ones_like(like, shape=like.shape[:1], out_sharding=sharding.by_rows(like, 1))

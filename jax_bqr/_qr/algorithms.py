@@ -31,7 +31,7 @@ def unpivoted_qr(
         R = jnp.concatenate([R, _coordinates(X[:, n:], Q, B)], axis=1)
         return nan_unless(all_finite(R), (Q, R))
     if method == Auto(falls_back=False):
-        Q, R = probed(batching.shortcut(X, B), B).or_nan()
+        Q, R = batching.only_attempt(X, B).or_nan()
     elif isinstance(method, Auto):
         scan = functools.partial(_scan_or_nan, allow_singular)
         Q, R, _ = batching.measured(batching.shortcut(X, B), scan, B, None, X, seed)

@@ -18,9 +18,9 @@ from jax import Array
 
 from jax_bqr._algebra.faults import Factors
 from jax_bqr._backend import lean
-from jax_bqr._backend.batching import by_batch, in_cache_sized_chunks, replace_where
-from jax_bqr._gram.passes import gram_passes, sketched_passes
-from jax_bqr._gram.weighted import by_gram_schmidt, by_lapack
+from jax_bqr._backend.batching import Batch, by_batch, in_cache_sized_chunks, replace_where
+from jax_bqr._gram.passes import gram_passes, renewing_passes, sketched_passes
+from jax_bqr._gram.weighted import by_gram_schmidt, by_lapack, by_lapack_on_heaviest_rows
 from jax_bqr._operators.operator import Operator
 from jax_bqr._qr import route
 from jax_bqr._qr.measure import probed
@@ -38,6 +38,13 @@ def shortcut(X: Array, B: Operator, *live: Array) -> Factors:
     """The fastest way to try. A panel of the block algorithm passes which columns are `live`."""
     problem = route.Problem(len(X), X.shape[1], B.rows.are_local(X), B.is_diagonal and not live)
     return by_batch(lambda batch: _SHORTCUTS[route.choose(problem, batch)], X, B, *live)
+
+
+def only_attempt(X: Array, B: Operator) -> Factors:
+    """For `method="shortcut"`, where a miss is NaN. So the batch plays no part in its choice."""
+    problem = route.Problem(len(X), X.shape[1], B.rows.are_local(X), B.is_diagonal)
+    is_direct = route.choose(problem, Batch()) in (Route.LAPACK, Route.GRAM_SCHMIDT)
+    return probed((by_lapack_on_heaviest_rows if is_direct else renewing_passes)(X, B), B)
 
 
 def measured(

@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bqr._algebra.arrays import adjoint, on_diagonal, upper_triangle
+from jax_bqr._algebra.arrays import adjoint, nan_unless, on_diagonal, upper_triangle
 from jax_bqr._algebra.triangular import upper_half, upper_inverse
 from jax_bqr._backend import sharding
-from jax_bqr._backend.linear import sparse_jvp, with_adjoint
+from jax_bqr._backend.linear import is_zero, sparse_jvp, with_adjoint
 from jax_bqr._backend.loops import update_if
+from jax_bqr._backend.reductions import all_finite
 from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import compiled
 from jax_bqr._qr.results import QRResult
@@ -40,7 +41,10 @@ class Change(NamedTuple):
 
 
 def product_and_tangent(B: Operator, dB: Operator, V: Array) -> tuple[Array, Array | None]:
-    """BV and (dB)V."""
+    """BV and (dB)V. If V is not finite, neither is the derivative in B's parameters."""
+    if B.may_drop_nan:
+        is_finite = B.rows.total(jnp.int32(~all_finite(lax.stop_gradient(V)))) == 0
+        dB = jax.tree.map(lambda d: d if is_zero(d) else nan_unless(is_finite, d), dB)
     return sparse_jvp(lambda B: B(V), (B,), (dB,))
 
 
@@ -50,6 +54,7 @@ def tangents(Q: Array, R: Array, independent: Array, B: Operator, change: Change
     m, k = R.shape
     Z = upper_inverse(jnp.where(independent, R[:, :m], on_diagonal(R[:, :m])))
     Z = jnp.pad(jnp.where(independent[:, None] & independent, Z, 0), ((0, k - m), (0, 0)))
+    Z = nan_unless(~jnp.isnan(R[0, 0]), Z)
     independent = jnp.pad(independent, (0, k - m))
     # Inside shard_map, JAX gives all that enters and leaves a linear solve one type.
     R, Z, independent, change = jax.tree.map(

@@ -147,7 +147,8 @@ def _extension_jvp(primals: Any, tangents: Any) -> tuple[ExtendResult, ExtendRes
     if dBQ is not None:
         tilt += B.rows.quick_inner(V, dBQ)
     along = B.rows.quick_inner(B(V), forcing)
-    independent = independent_columns(*lax.stop_gradient((X, B, R, C)))
+    whole = sharding.concatenate([V, Q], axis=1), sharding.concatenate([C, R])
+    independent = independent_columns(*lax.stop_gradient((X, B, *whole)))
     dQ, dR = derivative.tangents(Q, R, independent, B, derivative.Change(forcing - V @ along, dBQ))
     return result, ExtendResult(dQ - V @ tilt, dR, along + tilt @ R)
 

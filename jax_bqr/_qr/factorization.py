@@ -42,7 +42,8 @@ def _differentiable_qr_jvp(method: Method, pivoting: bool, primals: Any, tangent
     change = derivative.Change(dX, derivative.product_and_tangent(B, dB, Q)[1])
     if not jax.tree.leaves(change):
         return result, unchanged(result)
-    independent = independent_columns(*lax.stop_gradient((X[:, : len(R)], B, R[:, : len(R)])))
+    m = len(R)
+    independent = independent_columns(*lax.stop_gradient((X[:, :m], B, Q, R[:, :m])))
     return result, PivotedQRResult(*derivative.tangents(Q, R, independent, B, change), dP)
 
 

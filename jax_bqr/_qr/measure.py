@@ -12,7 +12,7 @@ from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import on_diagonal, probe_weights
 from jax_bqr._algebra.faults import Factors, Fault
 from jax_bqr._backend.loops import update_if
-from jax_bqr._backend.reductions import squares, total
+from jax_bqr._backend.reductions import squares
 from jax_bqr._householder.basis import Basis
 from jax_bqr._operators.operator import Operator
 
@@ -39,7 +39,7 @@ def probed(
     def with_cancellation(allowed: Array) -> Array:
         # Estimate |q|ᴴ|B||q|, which scales the rounding error, by giving q's entries random signs.
         signed = rows.scrambled(Q, 1, stream=7)[:, 0] * q
-        size = jnp.abs(rows.total(total(signed.conj() * B(signed)))) / k
+        size = B.rough_square(signed) / k
         return jnp.minimum(allowed * jnp.maximum(size, 1), tolerances.NO_ACCURACY)
 
     if not B.is_diagonal:

@@ -11,65 +11,103 @@ from jax import Array
 
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import (
-    abs2,
+    column_inner,
     column_norms,
     diagonal,
     nonzero,
     on_diagonal,
+    probe_weights,
     upper_triangle,
 )
-from jax_bqr._backend import lapack, loops
+from jax_bqr._backend import lapack, lean, loops
 from jax_bqr._backend.batching import replace_where
-from jax_bqr._backend.reductions import any_true, squares
+from jax_bqr._backend.reductions import any_true, largest, squares
 from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import compiled
 
 
 class RoundingErrors(NamedTuple):
-    scales: Array  # to which each column's errors are proportional
-    tolerance: Any  # relative to those
-    widening: Any = 1  # the factor in that tolerance that is due to cancellation in B
+    """Column j of R is right to `tolerance` times `scales[j]`."""
+
+    scales: Array  # the columns' norms, or more where B magnifies their errors
+    tolerance: Any
+    widening: Any = 1  # about the factor by which ‖x‖_B cancels, for the worst column
 
 
 @compiled(differentiable=False)
-def independent_columns(X: Array, B: Operator, R: Array, C: Array | None = None) -> Array:
-    """For a square R, whether each column is independent of the independent ones before it.
+def independent_columns(X: Array, B: Operator, Q: Array, R: Array) -> Array:
+    """Whether each column of X is independent of the independent ones before it.
 
-    C holds the columns' components along an earlier basis.
+    X = QR, where R ends in a square triangle. Any rows above that go with an earlier basis in Q.
     """
-    norms = column_norms(R if C is None else jnp.concatenate([C, R]))
+    k = X.shape[1]
     if B.is_diagonal:
-        return _test_columns(X, B, R, norms)
-    # Estimating the cancellation in B takes a product with it, so first try the widest tolerance.
-    widest = tolerances.dependence(X.dtype, B.rows.count(X), len(R))
-    widest *= tolerances.most_cancellation(X.dtype) ** 2
-    clear = squares(lapack.inverse(R / nonzero(norms))) * widest**2 < 1
-    return replace_where(~clear, _test_columns, jnp.ones(len(R), bool), X, B, R, norms)
+        return _test_columns(R[-k:], errors_of_norms(X, B, column_norms(R)))
+
+    def test(X: Array, B: Operator, Q: Array, R: Array) -> Array:
+        return _test_columns(R[-k:], column_errors(X, B, Q, R))
+
+    # Measuring the errors takes products with B, so first try the largest that they can be.
+    clear = _stands_clear(R[-k:], column_norms(R), tolerances.most_column_error(X.dtype))
+    return replace_where(~clear, test, jnp.ones(k, bool), X, B, Q, R)
 
 
-def column_errors(
-    X: Array, B: Operator, norms: Array, row_sizes: Array | None = None
-) -> RoundingErrors:
-    """For columns with these B norms."""
+def errors_of_norms(X: Array, B: Operator, norms: Array) -> RoundingErrors:
+    """Where nothing cancels in the columns' B norms, as with weights."""
+    return RoundingErrors(
+        nonzero(norms), tolerances.dependence(X.dtype, B.rows.count(X), X.shape[1])
+    )
+
+
+def column_errors(X: Array, B: Operator, Q: Array, R: Array) -> RoundingErrors:
+    """For X = QR, with any B.
+
+    An ill-conditioned B can make a smooth column small, but not its rounding errors. So a sample of
+    those, and the residual of the factorization, are measured in the B norm. The errors in B's own
+    products need no place here: they change R by a factor near the identity, which keeps its rank.
+    """
+    norms, k = column_norms(R), X.shape[1]
+    plain = errors_of_norms(X, B, norms)
     if B.is_diagonal:
-        return RoundingErrors(
-            nonzero(norms), tolerances.dependence(X.dtype, B.rows.count(X), X.shape[1])
-        )
-    row_scales = jnp.sqrt(B.row_sizes(X) if row_sizes is None else row_sizes)
-    terms = B.rows.total(abs2(row_scales[:, None] * X / nonzero(norms)).sum(axis=0))
-    cancellation = jnp.sqrt(jnp.maximum(terms, 1))
-    widening = jnp.minimum(cancellation.max(), tolerances.most_cancellation(X.dtype))
-    tolerance = tolerances.dependence(X.dtype, B.rows.count(X), X.shape[1]) * widening
-    return RoundingErrors(nonzero(norms * cancellation), tolerance, widening)
+        return plain
+    entry_error = tolerances.ENTRY_ERROR * tolerances.eps(X.dtype)
+
+    def sample(exact: Array, factored: Array, sizes: Array) -> Array:
+        rounding = entry_error * sizes * B.rows.scrambled(X, 1, stream=11)
+        return (tolerances.RESIDUAL_MARGIN * (exact - factored) + rounding) / plain.tolerance
+
+    def of_each_column(_: Array) -> Array:
+        samples = sample(X / plain.scales, Q @ (R / plain.scales), X / plain.scales)
+        return jnp.abs(B.rows.total(column_inner(samples, B(samples))))
+
+    # One vector, the sum of all the samples, usually shows that no column is in doubt.
+    weights = (probe_weights(k, X.dtype) / plain.scales)[:, None]
+    sizes = jnp.sqrt(squares(X / plain.scales, axis=1))[:, None]
+    of_all = B.rough_square(sample(X @ weights, Q @ (R @ weights), sizes)[:, 0])
+    excess, in_doubt = jnp.broadcast_to(of_all / k, (k,)), np.True_
+    if len(R) >= k:
+        widest = tolerances.SAMPLE_MARGIN * plain.tolerance * jnp.sqrt(1 + of_all)
+        in_doubt = ~_stands_clear(R[-k:], norms, widest)
+    if lean.is_lean():
+        excess = lean.give_up_where(in_doubt, excess)
+    else:
+        excess = loops.update_if(in_doubt, of_each_column, excess)
+    widening = jnp.maximum(jnp.sqrt(excess.max()) * plain.tolerance / entry_error, 1)
+    return RoundingErrors(plain.scales * jnp.sqrt(1 + excess), plain.tolerance, widening)
 
 
-def _test_columns(X: Array, B: Operator, R: Array, norms: Array) -> Array:
+def _stands_clear(R: Array, norms: Array, error: Any) -> Any:
+    """Whether no relative change of this size in the columns can make one of them dependent."""
+    return largest(squares(lapack.inverse(R / nonzero(norms)), axis=0)) * error**2 < 1
+
+
+def _test_columns(R: Array, errors: RoundingErrors) -> Array:
     """Keep a column if its pivot exceeds the errors of the earlier columns that cancel in it.
 
     Each verdict depends on the earlier ones alone. So judging all columns again, from the last
     verdicts, settles them: in one round at full rank, and seldom in more than four.
     """
-    scales, tolerance, _ = column_errors(X, B, norms)
+    scales, tolerance, _ = errors
     R, k = R / scales, len(R)
 
     def judge(state: Any) -> Any:

@@ -131,15 +131,19 @@ def _decomposition_jvp(rank: int, primals: Any, tangents: Any) -> tuple[SVDResul
         dV = V @ ((G * column + row * F) * over_gaps)
         return dU, dV if len(s) == len(V) else dV + (g - V @ G) * reciprocals
 
+    # Vectors that do not mix stop being singular vectors as their cluster splits, which a second
+    # derivative must see. X then has a defect. Here that is only rounding errors, which a small
+    # gap would magnify, so we keep its slope and drop its value.
+    defect = X - U * values @ Vh
+    defect -= jax.lax.stop_gradient(defect)
+    split = jnp.where(tied, inner(BU, defect @ V), 0)
+
     f, g, E = dX @ V, inner(dX, BU), jnp.zeros_like(over_gaps, X.dtype)
     if dBU is not None:
-        g, E = g + inner(X, dBU), hermitian_part(inner(U, dBU))
+        E = hermitian_part(inner(U, dBU))
+        g += V @ (row * E) + inner(defect, dBU)
     dU, dV = response(f, g)
-
-    # Vectors that do not mix stop being singular vectors as their cluster splits, which a second
-    # derivative must see. One step of refinement shows it, and changes no first derivative.
-    S = jnp.where(tied, inner(BU, X @ V), 0)
-    more = response(f + X @ dV - dU @ S, g + inner(X, B(dU)) - dV @ adjoint(S))
+    more = response(defect @ dV - dU @ split, inner(defect, B(dU)) - dV @ adjoint(split))
     F = inner(BU, f)
     twist = (F - adjoint(F)) / jnp.where(is_null & is_null[:, None], jnp.inf, row + column)
     dU, dVh = dU + more[0] + U @ jnp.where(tied, twist - E / 2, 0), adjoint(dV + more[1])

@@ -11,6 +11,7 @@ from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import adjoint, nan_unless, nonzero, scrambled
 from jax_bqr._algebra.faults import first_fault
 from jax_bqr._backend import reductions
+from jax_bqr._backend.loops import update_if
 from jax_bqr._covariances.causes import Cause
 from jax_bqr._covariances.covariance import Covariance, keeps_all, on_kept
 from jax_bqr._covariances.noise import NoiseModel
@@ -18,6 +19,7 @@ from jax_bqr._least_squares.derivative import solve
 from jax_bqr._least_squares.minimum_norm import of_minimum_norm
 from jax_bqr._least_squares.origin import Origin, from_origin
 from jax_bqr._least_squares.problem import BasicSolution, Design
+from jax_bqr._operators.operator import Sized
 from jax_bqr._regression.inference import EXACT, Sampling, deviations, is_resolved
 from jax_bqr._regression.result import GLSResult, Names
 from jax_bqr._regression.sandwich import Estimator, sandwich
@@ -70,19 +72,25 @@ def rounding_errors(X: Array, x: Array) -> Array:
 
 def is_exact(errors: Array, norm: Array, noise: NoiseModel) -> Array:
     """Whether a residual of this norm could be made of such errors alone."""
-    relative = noise.whiten(errors[:, None] / nonzero(lax.stop_gradient(norm)))
-    terms = lax.stop_gradient((relative.conj() * noise.B(relative)).real[:, 0])
-    return (norm == 0) | ~(jnp.abs(reductions.total(terms)) < 1)
+    relative = noise.whiten(errors[:, None] / nonzero(lax.stop_gradient(norm)))[:, 0]
+    B, relative = lax.stop_gradient((noise.B, relative))
+    square = B.rough_square(relative)
+    if isinstance(B, Sized):  # whose estimate errs high
+        square = update_if(square >= 1, lambda _: B.B.rough_square(relative), square)
+    return (norm == 0) | ~(square < 1)
 
 
-def _cause(X: Array, y: Array, noise: NoiseModel) -> Array:
+def _cause(X: Array, y: Array, norm: Array, noise: NoiseModel) -> Array:
     """For an X that is zero on dropped rows."""
     in_y = ~jnp.isfinite(on_kept(noise.keep, y))[:, None]
     in_X = ~jnp.isfinite(X) if X.size else np.False_
     # One pass finds both.
     marks = reductions.total(jnp.where(in_X, jnp.inf, in_y.astype(y.real.dtype)))
     return first_fault(
-        (marks == jnp.inf, Cause.X), (marks > 0, Cause.Y), (~noise.valid, noise.cause)
+        (marks == jnp.inf, Cause.X),
+        (marks > 0, Cause.Y),
+        (~noise.valid, noise.cause),
+        (jnp.isnan(norm) & (not noise.B.is_diagonal), Cause.PRODUCTS),
     )
 
 
@@ -105,7 +113,8 @@ def describe(
         else reductions.total(noise.keep.astype(np.int32))
     )
     rank = (~basic.dependent).sum(dtype=np.int32)
-    df_resid, valid = rows - rank, noise.valid
+    # Every part of a failed fit gets a NaN derivative, also one that only adds to the likelihood.
+    df_resid, valid = rows - rank, noise.valid & ~jnp.isnan(norm)
     X = on_kept(noise.keep, X)
     residuals = on_kept(noise.keep, y) - X @ basic.x[:, 0]
 
@@ -156,4 +165,4 @@ def describe(
     estimable, df = (given.null == 0).all(axis=1), jnp.asarray(df, real)
     resolved = None if core is None else is_resolved(*lax.stop_gradient((shortest.Z, core)), floors)
     sampling = x, factor, core, basic.null, data.origin, estimable, df, str(estimator)
-    return fit._with_extra(Sampling(*sampling, floors, resolved, _cause(X, y, noise)))
+    return fit._with_extra(Sampling(*sampling, floors, resolved, _cause(X, y, norm, noise)))

@@ -6,9 +6,10 @@ import multiprocessing
 import re
 import sys
 
-from sweeps import eigen, factorizations, least_squares, models, outcomes
+from sweeps import covariances, eigen, factorizations, least_squares, models, outcomes, ties
 
-SETTINGS = eigen.SETTINGS + factorizations.SETTINGS + least_squares.SETTINGS + models.SETTINGS
+PARTS = eigen, factorizations, ties, least_squares, models, covariances
+SETTINGS = [setting for part in PARTS for setting in part.SETTINGS]
 
 
 def run(seed, count, setting):

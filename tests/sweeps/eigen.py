@@ -33,7 +33,7 @@ class Setting(NamedTuple):
         with jax.enable_x64(self.dtype == "float64"):
             program = jax.jit(jax.jacrev(self._losses, has_aux=True))
             for family, i in itertools.product(pencils.FAMILIES, range(count)):
-                if self.shifted or family is not pencils.massless_nodes:
+                if self.shifted or family not in pencils.SINGULAR_MASSES:
                     yield self._try(program, family, [seed, i, *"".join(self[:4]).encode()])
 
     def solve(self, A, B, sigma, dA, dB):
@@ -54,7 +54,7 @@ class Setting(NamedTuple):
         )
 
     def _losses(self, t, A, B, sigma, dA, dB, weights, probe):
-        out = self.solve(A, B, sigma, t * dA, t * dB)
+        out = self.solve(A, B, sigma, t[0] * dA, t[1] * dB)
         values, V = out[:2]
         weights = weights[::-1] if (self.solver, self.which) == ("lobpcg", "LA") else weights
         return jnp.stack([weights @ values, weights @ (probe @ V) ** 2]), (values, V, out.converged)
@@ -77,34 +77,43 @@ class Setting(NamedTuple):
         rest = (
             x if x is None else np.asarray(x, self.dtype) for x in (sigma, dA, dB, weights, probe)
         )
-        slopes, (values, V, converged) = jax.device_get(program(A.dtype.type(0), *given, *rest))
+        slopes, (values, V, converged) = jax.device_get(program(np.zeros((2, N), A.dtype), *given, *rest))
 
         verdict = exact.judge(values, V, self.which, sigma, bounds, tol) if converged else FLAGGED
         is_as_planned = (abs(np.sort(values) - exact.values[wanted]) <= 4 * bounds[wanted]).all()
         if verdict == RIGHT and is_as_planned and weights.any():
-            expected, sizes = np.array(exact.slopes(wanted, weights, probe, dA, dB)).T
-            errors = abs(slopes - expected) / (0.02 * sizes)
+            errors = exact.slope_errors(slopes, V, wanted, weights, probe, np.array([dA, dB]))
             verdict = first_failure(value_gradient=errors[0], vector_gradient=errors[1])
             verdict = FLAGGED if np.isnan(slopes).any() else verdict
-        peer = exact.judge(*self._by_scipy(A, B, sigma), self.which, sigma, peer_bounds, tol)
+        *found, has_warned = self._by_scipy(A, B, sigma, exact.values[wanted], exact.width)
+        peer = exact.judge(*found, self.which, sigma, peer_bounds, tol)
+        peer = FLAGGED if has_warned and peer != RIGHT else peer
         case = f"{self} seed={seed[0]} draw={seed[1]} {place}"
         return Outcome(self.solver, family.__name__.replace("_", " "), case, verdict, peer)
 
-    def _by_scipy(self, A, B, sigma):
-        A, B = scipy.sparse.csc_array(A), scipy.sparse.csc_array(B)
+    def _by_scipy(self, A, B, sigma, wanted, width):
+        """At its best: on a pencil scaled by powers of two, with a tolerance to suit the answer."""
+        masses = np.where(B.diagonal() > 0, B.diagonal(), B.diagonal().max())
+        units = np.exp2(-np.round(np.log2(masses) / 2))
+        A, B = (units[:, None] * M * units for M in (A, B))
+        size = np.exp2(np.round(np.log2(abs(A).max())))
+        A, B = scipy.sparse.csc_array(A / size), scipy.sparse.csc_array(B)
         start = np.random.default_rng(0).standard_normal((N, K)).astype(self.dtype)
+        eps = float(np.finfo(self.dtype).eps)
         with warnings.catch_warnings(record=True) as seen:
             warnings.simplefilter("always")
             try:
                 if self.solver == "eigsh":
-                    options = {"sigma": sigma, "which": self.which, "v0": start[:, 0]}
-                    return scipy.sparse.linalg.eigsh(A, K, B, maxiter=200, **options)
-                found = scipy.sparse.linalg.lobpcg(
-                    A, start, B, largest=self.which == "LA", maxiter=300
-                )
+                    shift = None if sigma is None else sigma / float(size)
+                    options = {"sigma": shift, "which": self.which, "v0": start[:, 0], "ncv": 32}
+                    values, V = scipy.sparse.linalg.eigsh(A, K, B, maxiter=200, **options)
+                else:
+                    tol = max(eps**0.5 * min(abs(wanted).min(), width) / size / 10, 10 * eps)
+                    options = {"largest": self.which == "LA", "tol": tol, "maxiter": 500}
+                    values, V = scipy.sparse.linalg.lobpcg(A, start, B, **options)
             except (RuntimeError, ValueError, np.linalg.LinAlgError):
-                return np.nan, np.nan
-        return (np.nan, np.nan) if seen else found
+                return np.nan, np.nan, True
+        return values * size, (units[:, None] * V).astype(self.dtype), bool(seen)
 
 
 def _draw_shift(rng, exact, dtype):

@@ -11,11 +11,11 @@ import scipy.linalg
 import jax_bqr as bqr
 from jax_bqr._backend.route import forced
 from jax_bqr._least_squares.route import ROUTES, Route
-from sweeps.factorizations import GRID, draw_metric
+from sweeps.metrics import draw_matrix, grid
 from sweeps.outcomes import FLAGGED, Outcome, first_failure
 from sweeps.pencils import N, decades
 
-K = 16
+K, GRID = 16, grid(N)
 
 
 def graded_singular_values(rng):
@@ -93,7 +93,7 @@ class Setting(NamedTuple):
         y = X @ (rng.standard_normal(K) / (abs(X).max(axis=0) + 1e-9))
         y += decades(rng, -6, 0) * rng.standard_normal(N)
         X = X * 2.0 ** rng.integers(-10, 10, K if has_units else 1)
-        given = [M.astype(self.dtype) for M in (X, draw_metric(rng, self.form == "weights"), y)]
+        given = [M.astype(self.dtype) for M in (X, draw_matrix(rng, self.form == "weights"), y)]
         x, reported, rank = jax.device_get(solve(*map(jnp.asarray, given)))
 
         X, B, y = (M.astype(float) for M in given)

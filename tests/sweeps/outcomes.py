@@ -3,6 +3,8 @@
 import collections
 from typing import NamedTuple
 
+import numpy as np
+
 RIGHT, FLAGGED = "right", "flagged"
 
 
@@ -30,6 +32,19 @@ def first_failure(**excesses):
     return next((f"{name} {x:.2g}" for name, x in excesses.items() if not x <= 1), RIGHT)
 
 
+def distance(found, expected):
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+def held_to_peer(bounds, peer_errors, eps):
+    """No bound excuses what a plain peer gets right in the same precision."""
+    return {
+        name: min(bounds[name], max(min(10 * error, 0.03), 4 * error, 3 * eps**0.5))
+        for name, error in peer_errors.items()
+        if np.isfinite(error)
+    }
+
+
 def failures(outcomes):
     """What keeps a sweep from passing: any wrong answer, or more than 1% missed."""
     missed = [outcome for outcome in outcomes if outcome.is_missed]
@@ -48,7 +63,7 @@ def table(outcomes):
     for outcome in outcomes:
         groups[outcome.solver, "~all"].append(outcome)
     titles = ["Solver", "Family", "Right", "Flagged", "Wrong", "Missed"]
-    rows = [[*titles, "SciPy right", "SciPy flagged", "SciPy wrong"], ["---"] * 9]
+    rows = [[*titles, "Peer right", "Peer flagged", "Peer wrong"], ["---"] * 9]
     for (solver, family), group in sorted(groups.items()):
         ours, peer = counts(o.ours for o in group), counts(o.peer for o in group)
         rows.append([solver, family.lstrip("~"), *ours, sum(o.is_missed for o in group), *peer])

@@ -163,6 +163,31 @@ def massless_nodes(rng):
     return fixed_chain(N), np.diag(masses)
 
 
+def _centred_covariances(rng, count):
+    """Of signals whose mean over each few channels was taken out. Half have exact entries."""
+    size, is_exact = rng.choice([4, 8]), rng.random() < 0.5
+    centring, shape = np.eye(size) - 1 / size, (count, N // size, size, 3 * size)
+    signals = rng.integers(-3, 4, shape) if is_exact else rng.standard_normal(shape)
+    return [scipy.linalg.block_diag(*(S @ S.mT)) for S in centring @ signals]
+
+
+def rotated_null_spaces(rng):
+    """B is singular, though no row of it is zero."""
+    if rng.random() < 0.3:  # a few constraints of a mesh, or all but a few
+        turn = np.kron(np.eye(N // 4), np.linalg.qr(rng.standard_normal((4, 4)))[0])
+        A, B = massless_nodes(rng)
+        return turn @ A @ turn.T, turn @ B @ turn.T
+    A, other = _centred_covariances(rng, 2)
+    return A + A.trace() / N * (decades(rng, -2, 0) * IDENTITY + fixed_chain(N) / 16), A + other
+
+
+def shared_null_spaces(rng):
+    """A − σB is singular for every σ."""
+    A, other = _centred_covariances(rng, 2)
+    return A, A + other
+
+
+SINGULAR_MASSES = [massless_nodes, rotated_null_spaces, shared_null_spaces]
 FAMILIES = [
     beams,
     plates,
@@ -178,7 +203,7 @@ FAMILIES = [
     few_distinct_values,
     graded_spectra,
     penalties,
-    massless_nodes,
+    *SINGULAR_MASSES,
 ]
 
 

@@ -9,16 +9,24 @@ DOUBLE = np.finfo(float).eps
 
 
 class Spectrum:
-    """The finite eigenpairs, ascending. Rows without mass are condensed out."""
+    """The finite eigenpairs, ascending. B's null space is condensed out."""
 
     def __init__(self, A, B):
+        noise = 50 * np.finfo(A.dtype).eps
         self.A, self.B = A, B = A.astype(float), B.astype(float)
         heavy = B.diagonal() > 0
         basis = np.eye(len(A))[:, heavy] / np.sqrt(B.diagonal()[heavy])
-        basis[~heavy] = -np.linalg.solve(A[~heavy][:, ~heavy], A[~heavy] @ basis)
+        null, (masses, axes) = np.eye(len(A))[:, ~heavy], np.linalg.eigh(basis.T @ B @ basis)
+        if (is_null := masses < noise).any():
+            basis, null = basis @ axes[:, ~is_null], np.c_[null, basis @ axes[:, is_null]]
+            null = np.linalg.qr(null)[0]
+        self.is_regular = not null.size or abs(null.T @ A @ null).max() > noise * abs(A).max()
+        # The displacement within that null space which balances a force.
+        self.compliance = null @ np.linalg.solve(null.T @ A @ null, null.T) if self.is_regular else 0 * A
+        basis -= self.compliance @ A @ basis
         reduced_A, reduced_B = basis.T @ A @ basis, basis.T @ B @ basis
         self.values, vectors = scipy.linalg.eigh(reduced_A, reduced_B)
-        self.X, self.is_definite = basis @ vectors, heavy.all()
+        self.X = basis @ vectors
         # How far each value moves when A and B change by their own size, in the norm.
         norm_A, norm_B = np.linalg.norm(reduced_A, 2), np.linalg.norm(reduced_B, 2)
         self.condition = (norm_A + abs(self.values) * norm_B) * (vectors**2).sum(axis=0)
@@ -90,19 +98,32 @@ class Spectrum:
         apart = np.diff(self.values) > 8 * (bounds[1:] + bounds[:-1])
         cluster = np.r_[0, np.cumsum(apart)]
         is_whole = np.bincount(cluster[wanted], minlength=cluster[-1] + 1) == np.bincount(cluster)
-        return (rng.uniform(1, 2, len(is_whole)) * is_whole)[cluster[wanted]]
+        return (rng.uniform(1, 2, len(is_whole)) * is_whole * self.is_regular)[cluster[wanted]]
 
-    def slopes(self, wanted, weights, probe, dA, dB):
-        """Of Σ weight·λ and Σ weight·(probeᵀx)², for diagonal changes, with their sizes."""
-        a, b = ((self.X.T * change) @ self.X for change in (dA, dB))
-        c, p = np.zeros(len(self.values)), probe @ self.X
-        c[wanted] = weights
-        of_values = c * (a.diagonal() - self.values * b.diagonal())
-        value_size = c @ (abs(dA) @ self.X**2 + abs(self.values) * (abs(dB) @ self.X**2))
-        same, gaps = c[:, None] == c, self.values - self.values[:, None]
-        mixing = np.where(same, -b / 2, (a - b * self.values) / np.where(same, 1, gaps + 1e-290))
-        terms = 2 * c * p * p[:, None] * mixing
-        # An error in a vector brings in the other vectors' terms, which symmetry may not cancel.
-        typical = abs(dA).max(initial=0) and np.sqrt(np.mean(a**2))
-        leak = (c * np.where(same, 0, typical / (abs(gaps) + 1e-290))).sum() * np.mean(p**2)
-        return (of_values.sum(), value_size), (terms.sum(), abs(terms).sum() + leak)
+    def slope_errors(self, found, V, wanted, weights, probe, changes):
+        """Of the gradients of Σ weight·λ and Σ weight·(probeᵀx)², as multiples of what is allowed.
+
+        They are taken in a factor on each entry of `changes`, to the diagonals of A and of B.
+        """
+        X, p, c = self.X[:, wanted], probe @ self.X, np.zeros(len(self.values))
+        c[wanted], values = weights, self.values[wanted]
+        same, gaps = c[:, None] == weights, values - self.values[:, None]
+        over_gaps = np.where(same, 0, 1 / (gaps + 1e-290))
+        pulls = self.X @ (p[:, None] * over_gaps) - (self.compliance @ probe)[:, None]
+        factors = X * weights * p[wanted]
+        of_values = [X**2 @ weights, -(X**2) @ (weights * values)]
+        of_vectors = [
+            2 * (factors * pulls).sum(axis=1),
+            -(factors * (2 * pulls * values + self.X @ (p[:, None] * same))).sum(axis=1),
+        ]
+        # An error in a vector brings in the terms of its neighbours, which symmetry may not cancel.
+        along = self.X.T @ self.B @ V
+        strays = along * (c[:, None] != c[(along**2).argmax(axis=0)])
+        error = np.linalg.norm(strays, axis=0).max() + 4 * np.finfo(V.dtype).eps
+        size = np.linalg.norm(changes[0]) / np.linalg.norm(self.B.diagonal())
+        terms = np.sqrt(self.B.diagonal() ** 2 @ self.X**4).max() * size
+        leak = 8 * error * terms * np.mean(p**2) * (1 / size + abs(over_gaps).max(axis=0)) @ weights
+        return [
+            np.linalg.norm(ours - changes * exact) / (0.02 * np.linalg.norm(changes * exact) + more)
+            for ours, exact, more in zip(found, (of_values, of_vectors), (0, leak), strict=True)
+        ]
