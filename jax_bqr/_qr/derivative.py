@@ -14,13 +14,26 @@ from jax import Array, lax
 
 from jax_bqr._algebra.arrays import adjoint, nan_unless, on_diagonal, upper_triangle
 from jax_bqr._algebra.triangular import upper_half, upper_inverse
-from jax_bqr._backend import sharding
+from jax_bqr._backend import masks, sharding
 from jax_bqr._backend.linear import is_zero, sparse_jvp, with_adjoint
-from jax_bqr._backend.loops import update_if
+from jax_bqr._backend.powers import power_of_two
 from jax_bqr._backend.reductions import all_finite
 from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import compiled
 from jax_bqr._qr.results import QRResult
+
+
+class Inverse(NamedTuple):
+    """Of the square part of R."""
+
+    Z: Array  # the inverse on the independent columns, and zero elsewhere
+    independent: Array  # for each column
+
+    @classmethod
+    def of(cls, R: Array, independent: Array) -> "Inverse":
+        Z = upper_inverse(jnp.where(independent, R, on_diagonal(R)))
+        Z = jnp.where(independent[:, None] & independent, Z, 0)
+        return cls(nan_unless(~jnp.isnan(R[0, 0]), Z), independent)
 
 
 class Point(NamedTuple):
@@ -28,8 +41,10 @@ class Point(NamedTuple):
 
     Q: Array
     R: Array
-    Z: Array  # (k, m): the inverse of R on the independent columns, and zero elsewhere
-    independent: Array  # for each column
+    Z: Array  # (k, m): that of `Inverse`, with rows of zeros if X is wide
+    independent: Array
+    BY: Array  # BQ = BY·T
+    T: Array
     B: Operator
 
 
@@ -48,19 +63,36 @@ def product_and_tangent(B: Operator, dB: Operator, V: Array) -> tuple[Array, Arr
     return sparse_jvp(lambda B: B(V), (B,), (dB,))
 
 
+def product_from_data(
+    B: Operator, dB: Operator, Q: Array, X: Array, Z: Array, holds: Array
+) -> tuple[Array, Array, Array | None]:
+    """BY and T with BQ = BY·T, and (dB)Q. Y is X in the columns where Q = XZ `holds`, and else Q.
+
+    The rounding errors of a computed Q are rough, and an ill-conditioned B would magnify them far
+    beyond BQ itself. X has none.
+    """
+    identity = masks.identity(Q.shape[1], Q.dtype)
+    if B.is_diagonal:
+        BQ, dBQ = product_and_tangent(B, dB, Q)
+        return BQ, identity, dBQ
+    units = power_of_two(jnp.abs(lax.stop_gradient(Z)).max(axis=1))  # which keep T in range
+    T = jnp.where(holds[:, None] & holds, Z / units[:, None], identity)
+    BY, dBY = product_and_tangent(B, dB, jnp.where(holds, X * units, Q))
+    return BY, T, None if dBY is None else dBY @ T
+
+
 @compiled()
-def tangents(Q: Array, R: Array, independent: Array, B: Operator, change: Change) -> QRResult:
+def tangents(
+    Q: Array, R: Array, inverse: Inverse, BY: Array, T: Array, B: Operator, change: Change
+) -> QRResult:
     """dQ and dR by `pushforward`. Reverse mode runs `pullback` in its place."""
     m, k = R.shape
-    Z = upper_inverse(jnp.where(independent, R[:, :m], on_diagonal(R[:, :m])))
-    Z = jnp.pad(jnp.where(independent[:, None] & independent, Z, 0), ((0, k - m), (0, 0)))
-    Z = nan_unless(~jnp.isnan(R[0, 0]), Z)
-    independent = jnp.pad(independent, (0, k - m))
+    Z, independent = jnp.pad(inverse.Z, ((0, k - m), (0, 0))), jnp.pad(inverse.independent, (0, k - m))
     # Inside shard_map, JAX gives all that enters and leaves a linear solve one type.
-    R, Z, independent, change = jax.tree.map(
-        lambda part: sharding.vary_with(part, Q), (R, Z, independent, change)
+    R, Z, T, independent, change = jax.tree.map(
+        lambda part: sharding.vary_with(part, Q), (R, Z, T, independent, change)
     )
-    point = Point(Q, R, Z, independent, B)
+    point = Point(Q, R, Z, independent, BY, T, B)
 
     def perturbed_only(cotangents: QRResult) -> Change:
         both = pullback(point, *cotangents)
@@ -75,12 +107,12 @@ def tangents(Q: Array, R: Array, independent: Array, B: Operator, change: Change
 @compiled()
 def pushforward(point: Point, change: Change) -> QRResult:
     """dQ = dX·R⁻¹ − QM and dR = MR, where the triangular M keeps QᴴBQ = I."""
-    Q, R, Z, independent, B = point
+    Q, R, Z, independent, BY, T, B = point
     half: Any = 0
     if change.BQ is not None:
         half += B.rows.quick_inner(Q, change.BQ) / 2
     if change.X is not None:
-        C = B.rows.quick_inner(B(Q), change.X)
+        C = adjoint(T) @ B.rows.quick_inner(BY, change.X)
         half += C @ Z
     M = upper_half(half + adjoint(half))
     if change.X is None:
@@ -90,19 +122,14 @@ def pushforward(point: Point, change: Change) -> QRResult:
 
 @compiled(differentiable=False)
 def pullback(point: Point, Q_bar: Array, R_bar: Array) -> Change:
-    """The adjoint of `pushforward`, in three tall products: X̄ = (Q̄ + B(QK))R⁻ᴴ.
+    """The adjoint of `pushforward`, in three tall products: X̄ = Q̄R⁻ᴴ + BQ(KR⁻ᴴ).
 
     The cotangent of (dB)Q is QK/2, which JAX takes on to B's parameters.
     """
-    Q, R, Z, independent, B = point
+    Q, R, Z, independent, BY, T, B = point
     R_bar = B.rows.total(R_bar)  # with the rows split, each device holds a share of it
     N = R_bar @ adjoint(R) - B.rows.quick_inner(Q, Q_bar)
     K = jnp.where(on_diagonal(N), N.real, upper_triangle(N) + adjoint(upper_triangle(N)))
-    QK = Q @ K
-
-    def with_dependent_columns(X_bar: Array) -> Array:
-        direct = jnp.where(independent, 0, R_bar)
-        return X_bar + B(Q @ (direct - direct @ adjoint(Z @ R)))
-
-    X_bar = (Q_bar + B(QK)) @ adjoint(Z)
-    return Change(update_if(~independent.all(), with_dependent_columns, X_bar), QK / 2)
+    direct = jnp.where(independent, 0, R_bar)  # of the dependent columns, which are full in dR
+    along_BQ = K @ adjoint(Z) + direct - direct @ adjoint(Z @ R)
+    return Change(Q_bar @ adjoint(Z) + BY @ (T @ along_BQ), Q @ (K / 2))

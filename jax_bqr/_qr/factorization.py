@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bqr._algebra.arrays import nan_unless
+from jax_bqr._algebra.arrays import leading_run, nan_unless
 from jax_bqr._backend.linear import is_zero, unchanged
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._operators.operator import Operator
@@ -39,12 +39,14 @@ def _differentiable_qr_jvp(method: Method, pivoting: bool, primals: Any, tangent
     dX, dP = None if is_zero(dX) else dX, unchanged(P)
     if pivoting:
         X, dX = jax.tree.map(lambda A: permute_columns(A, P), (X, dX))
-    change = derivative.Change(dX, derivative.product_and_tangent(B, dB, Q)[1])
-    if not jax.tree.leaves(change):
+    if dX is None and all(map(is_zero, jax.tree.leaves(dB))):
         return result, unchanged(result)
-    m = len(R)
-    independent = independent_columns(*lax.stop_gradient((X[:, :m], B, Q, R[:, :m])))
-    return result, PivotedQRResult(*derivative.tangents(Q, R, independent, B, change), dP)
+    X, square = X[:, : len(R)], R[:, : len(R)]
+    independent = independent_columns(*lax.stop_gradient((X, B, Q, square)))
+    inverse = derivative.Inverse.of(square, independent)
+    BY, T, dBQ = derivative.product_from_data(B, dB, Q, X, inverse.Z, leading_run(independent))
+    dQ, dR = derivative.tangents(Q, R, inverse, BY, T, B, derivative.Change(dX, dBQ))
+    return result, PivotedQRResult(dQ, dR, dP)
 
 
 differentiable_qr.defjvp(_differentiable_qr_jvp, symbolic_zeros=True)

@@ -12,6 +12,7 @@ from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import (
     abs2,
     adjoint,
+    column_norms,
     diagonal,
     hermitian_part,
     nan_unless,
@@ -23,13 +24,14 @@ from jax_bqr._backend import lapack, sharding
 from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.linear import is_zero
 from jax_bqr._backend.precision import full_precision
+from jax_bqr._backend.reductions import squares
 from jax_bqr._inputs.checks import Data, as_count, as_matrices
 from jax_bqr._inputs.labels import check_aligned
 from jax_bqr._operators.forms import OperatorLike
 from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import compiled
 from jax_bqr._qr.algorithms import unpivoted_qr
-from jax_bqr._qr.derivative import product_and_tangent
+from jax_bqr._qr.derivative import product_and_tangent, product_from_data
 from jax_bqr._qr.methods import Auto
 from jax_bqr._qr.split_rows import as_rows, on_rows, row_count
 
@@ -106,6 +108,19 @@ def _decomposition(rank: int, X: Array, B: Operator) -> SVDResult:
     return nan_unless(valid, SVDResult(Q @ (U * phases), s, phases.conj()[:, None] * Vh))
 
 
+def _resolution(X: Array, U: Array, s: Array, V: Array, B: Operator) -> Array:
+    """The distance within which each value cannot be told from another, if the largest is one.
+
+    A small value that comes from small columns may be known far better than the largest is.
+    """
+    noise = tolerances.singular_value_noise(X.dtype, len(s))
+    sizes = column_norms(s[:, None] * adjoint(V))  # of X's columns
+    # Whether LAPACK kept that accuracy shows in XV − US, here relative to the size of X's entries.
+    residuals, whole = (B.rows.total(squares(M, axis=0)) for M in (X @ V - U * s, X))
+    measured = tolerances.SAMPLE_MARGIN * jnp.sqrt(residuals / nonzero(whole.sum()))
+    return jnp.clip(noise * (sizes @ jnp.abs(V)) + measured, noise**2, noise)
+
+
 @full_precision
 def _decomposition_jvp(rank: int, primals: Any, tangents: Any) -> tuple[SVDResult, SVDResult]:
     """From XV = US and XᴴBU = VS.
@@ -116,20 +131,34 @@ def _decomposition_jvp(rank: int, primals: Any, tangents: Any) -> tuple[SVDResul
     result = U, s, Vh = _decomposition(rank, X, B)
     unit, V = nonzero(jax.lax.stop_gradient(s[0])), adjoint(Vh)
     X, dX, values = X / unit, jnp.zeros_like(X) if is_zero(dX) else dX / unit, s / unit
-    BU, dBU = product_and_tangent(B, dB, U)
 
-    noise = tolerances.singular_value_noise(X.dtype, len(s))
+    noise = _resolution(*jax.lax.stop_gradient((X, U, values, V, B)))
     row, column, is_null = values[:, None], values, values <= noise
-    tied = jnp.abs(column - row) <= noise
+    tied = jnp.abs(column - row) <= jnp.maximum(noise[:, None], noise)
     over_gaps = jnp.where(tied, 0, 1 / jnp.where(tied, 1, (column - row) * (column + row)))
     reciprocals = jnp.where(is_null, 0, 1 / jnp.where(is_null, 1, values))
+    is_wide = len(s) < len(V)
+    if is_wide or B.is_diagonal:
+        BU, dBU = product_and_tangent(B, dB, U)
+    else:
+        holds = jnp.broadcast_to(~is_null.any(), s.shape)
+        BY, T, dBU = product_from_data(B, dB, U, X, V * reciprocals, holds)
+        BU = BY @ T
 
-    def response(f: Array, g: Array) -> tuple[Array, Array]:
-        """dU and dV, outside each cluster, with dU·S − X·dV = f and dV·S − XᴴB·dU = g."""
-        F, G = inner(BU, f), Vh @ g
+    def response(f: Array, F: Array, g: Array, G: Array) -> tuple[Array, Array]:
+        """dU and dV, outside each cluster, with dU·S − X·dV = f and dV·S − XᴴB·dU = g.
+
+        F and G are the coordinates of f and g along U and V.
+        """
         dU = f * reciprocals + U @ ((F * column + row * G) * over_gaps - F * reciprocals)
         dV = V @ ((G * column + row * F) * over_gaps)
-        return dU, dV if len(s) == len(V) else dV + (g - V @ G) * reciprocals
+        return dU, dV + (g - V @ G) * reciprocals if is_wide else dV
+
+    # G is made from F itself, so that their rounding errors cancel before a gap divides them.
+    f, g = dX @ V, inner(dX, BU)
+    F = inner(BU, f)
+    E = jnp.zeros_like(over_gaps, X.dtype) if dBU is None else hermitian_part(inner(U, dBU))
+    dU, dV = response(f, F, g + V @ (row * E), adjoint(F) + row * E)
 
     # Vectors that do not mix stop being singular vectors as their cluster splits, which a second
     # derivative must see. X then has a defect. Here that is only rounding errors, which a small
@@ -137,14 +166,10 @@ def _decomposition_jvp(rank: int, primals: Any, tangents: Any) -> tuple[SVDResul
     defect = X - U * values @ Vh
     defect -= jax.lax.stop_gradient(defect)
     split = jnp.where(tied, inner(BU, defect @ V), 0)
+    f = defect @ dV - dU @ split
+    g = inner(defect, B(dU) if dBU is None else B(dU) + dBU) - dV @ adjoint(split)
+    more = response(f, inner(BU, f), g, Vh @ g)
 
-    f, g, E = dX @ V, inner(dX, BU), jnp.zeros_like(over_gaps, X.dtype)
-    if dBU is not None:
-        E = hermitian_part(inner(U, dBU))
-        g += V @ (row * E) + inner(defect, dBU)
-    dU, dV = response(f, g)
-    more = response(defect @ dV - dU @ split, inner(defect, B(dU)) - dV @ adjoint(split))
-    F = inner(BU, f)
     twist = (F - adjoint(F)) / jnp.where(is_null & is_null[:, None], jnp.inf, row + column)
     dU, dVh = dU + more[0] + U @ jnp.where(tied, twist - E / 2, 0), adjoint(dV + more[1])
     if jnp.iscomplexobj(X):

@@ -19,7 +19,8 @@ from sweeps.outcomes import FLAGGED, RIGHT, Outcome, first_failure
 from sweeps.pencils import decades
 
 N = 96
-ROW, ONES = np.arange(N), np.ones((N, 1))
+# Narrow types, since JAX remembers how it converted a constant, whether x64 is then on or off.
+ROW, ONES = np.arange(N, dtype=np.int32), np.ones((N, 1), np.float32)
 INNER, OUTER, ACROSS = ROW // 6, ROW // 24, ROW % 5
 LAGS = abs(ROW[:, None] - ROW)
 
@@ -50,7 +51,7 @@ def scaled(correlations, data):
 
 
 def powers(rho, lags):
-    return jnp.cumprod(jnp.where(ROW, rho, 1))[lags.astype(np.int32)]
+    return jnp.cumprod(jnp.where(ROW, rho, 1))[lags]
 
 
 def beside_intercept(own, other):

@@ -36,10 +36,10 @@ def distance(found, expected):
     return np.linalg.norm(found - expected) / np.linalg.norm(expected)
 
 
-def held_to_peer(bounds, peer_errors, eps):
-    """No bound excuses what a plain peer gets right in the same precision."""
+def held_to_peer(bounds, peer_errors, floor):
+    """No bound excuses what a plain peer gets right in the same precision, above a `floor`."""
     return {
-        name: min(bounds[name], max(min(10 * error, 0.03), 4 * error, 3 * eps**0.5))
+        name: min(bounds[name], max(min(10 * error, 0.03), 4 * error, floor))
         for name, error in peer_errors.items()
         if np.isfinite(error)
     }

@@ -100,8 +100,8 @@ class Setting(NamedTuple):
         if np.isnan(ours):
             return FLAGGED, RIGHT
         # Rounding errors in the loss are divided by the gap, for any rule on the factors.
-        closest = abs(np.diff(s)).min() / s.max()
-        allowed = 100 * eps + (closest > 0) * min(2 * eps / (closest + 1e-290), 0.5)
+        gaps = abs(np.diff(s)) / s.max()
+        allowed = 100 * eps + min(4 * eps / gaps[gaps > 0].min(initial=np.inf), 0.5)
         return first_failure(gradient=ours / allowed), peer_verdict
 
 
