@@ -25,6 +25,8 @@ MILD_WEIGHTS = 1e3
 NORM_MISMATCH = 16.0
 # A loss of orthogonality beyond which Q means nothing.
 NO_ACCURACY = 1e-2
+# The same for a fit, where cancellation in B explains it. Rounding B moves the fit about as far.
+FITTED_LOSS = 0.3
 # How far the errors of a sum in one piece may exceed eps.
 SUM_ERROR = 8.0
 # The errors in the entries of a column that was computed from others, in units of eps.

@@ -64,11 +64,11 @@ def reflection(
     targets: Targets,
     *,
     reorthogonalize: bool = True,
-    drop_noise: bool = False,
+    drop_noise: Array | None = None,
 ) -> Reflection:
     """The reflection that maps x, B-orthogonal to the earlier targets, onto target i.
 
-    With `drop_noise`, an x whose B norm is lost in rounding errors counts as zero.
+    Where `drop_noise` is true, an x whose B norm is lost in rounding errors counts as zero.
     """
     u, Bu = indexing.vector(targets.U, i), indexing.vector(targets.BU, i)
 
@@ -86,8 +86,8 @@ def reflection(
     square, along_u = products[0].real, products[1]
     noise = lax.stop_gradient(square if B.is_diagonal else products[2].real)
     indefinite = square < -tolerances.indefinite(x.dtype) * noise
-    if drop_noise:
-        floor += tolerances.eps(x.dtype) * noise
+    if drop_noise is not None:
+        floor += drop_noise * tolerances.eps(x.dtype) * noise
     zero = (jnp.abs(square) <= floor) | ~indexing.get(targets.live, i)
     norm = safe_sqrt(jnp.where(zero, 0, jnp.abs(square)))
 

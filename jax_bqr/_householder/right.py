@@ -27,7 +27,7 @@ class Step(NamedTuple):
 
 
 def eliminate_column(
-    X: Array, i: Array, B: Operator, targets: Targets, *, reorthogonalize: bool, drop_noise: bool
+    X: Array, i: Array, B: Operator, targets: Targets, *, reorthogonalize: bool, drop_noise: Array | None
 ) -> tuple[Array, Step]:
     """Step i, on the block that holds w₁ … wᵢ₋₁ and then xᵢ … xₖ. It puts wᵢ in the place of xᵢ.
 
@@ -56,7 +56,7 @@ def right_looking(
     *,
     reorthogonalize: bool = True,
     half: bool = True,
-    drop_noise: bool = False,
+    drop_noise: Array | None = None,
     store_products: bool = True,
 ) -> Factors:
     """`half` is as in `reflect_targets`, and `reorthogonalize` and `drop_noise` as in `reflection`.

@@ -12,7 +12,7 @@ from jax_bqr._least_squares.problem import Design
 from jax_bqr._least_squares.sweep import sweep
 from jax_bqr._least_squares.triangle import Triangle
 from jax_bqr._operators.operator import Identity
-from jax_bqr._qr.algorithms import unpivoted_qr
+from jax_bqr._qr.algorithms import Need, unpivoted_qr
 from jax_bqr._qr.methods import Auto
 from jax_bqr._qr.rank import RoundingErrors, column_errors
 
@@ -43,7 +43,7 @@ def qr_then_refine(b: Array, design: Design) -> tuple[Triangle, RoundingErrors]:
 
 def _factored(design: Design) -> tuple[Array, Array, RoundingErrors]:
     A = design.on_kept_rows(design.A)
-    Q, R = unpivoted_qr(A, design.B, None, Auto(), True)
+    Q, R = unpivoted_qr(A, design.B, None, Auto(), Need.FIT)
     return Q, R, column_errors(A, design.B, Q, R)
 
 

@@ -12,7 +12,7 @@ from jax_bqr._backend.linear import is_zero, unchanged
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._operators.operator import Operator
 from jax_bqr._qr import derivative
-from jax_bqr._qr.algorithms import unpivoted_qr
+from jax_bqr._qr.algorithms import Need, unpivoted_qr
 from jax_bqr._qr.methods import Method
 from jax_bqr._qr.pivoting import permute_columns, pivoted_qr
 from jax_bqr._qr.rank import independent_columns
@@ -25,7 +25,7 @@ def differentiable_qr(
     method: Method, pivoting: bool, X: Array, B: Operator, seed: Array | None
 ) -> PivotedQRResult:
     """For an X with at least one entry. Without `pivoting`, P is the identity."""
-    Q, R = unpivoted_qr(X, B, seed, method, False)
+    Q, R = unpivoted_qr(X, B, seed, method, Need.FULL_RANK)
     if not pivoting:
         return PivotedQRResult(Q, R, jnp.arange(X.shape[1], dtype=jnp.int32))
     rotation, pivoted, P = pivoted_qr(R)

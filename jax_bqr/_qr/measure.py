@@ -47,18 +47,20 @@ def probed(
     return attempt.unless(loss <= allowed**2)
 
 
-def verified(result: Factors, B: Operator, basis: Basis, V: Array | None = None) -> Factors:
+def verified(
+    result: Factors, B: Operator, basis: Basis, V: Array | None = None, most_loss: Any = tolerances.NO_ACCURACY
+) -> Factors:
     """A scan's result, with a fault if all of QᴴBQ shows that it misses the contract."""
     Q, BQ = result.Q, B(result.Q)
     gram = B.rows.inner(BQ, Q, careful=True)
     loss = squares(gram - (on_diagonal(gram) & basis.live))
     if V is not None:
         loss += squares(B.rows.inner(BQ, V))
-    bound = contract_bound(Q, B, B.rows.total(squares(basis.row_scales[:, None] * Q)))
+    bound = contract_bound(Q, B, B.rows.total(squares(basis.row_scales[:, None] * Q)), most_loss)
     return result.unless(loss <= bound**2, Fault.ILL_CONDITIONED)
 
 
-def contract_bound(Q: Array, B: Operator, size: Array) -> Array:
+def contract_bound(Q: Array, B: Operator, size: Array, most: Any = tolerances.NO_ACCURACY) -> Array:
     """For a `size` of about ‖|Q|ᴴ|B||Q|‖."""
     unit = tolerances.contract(Q.dtype, B.rows.count(Q), Q.shape[1]) * B.coarseness(Q.dtype)
-    return jnp.minimum(unit * jnp.maximum(size, 1), tolerances.NO_ACCURACY)
+    return jnp.minimum(unit * jnp.maximum(size, 1), most)

@@ -30,7 +30,7 @@ from jax_bqr._inputs.labels import check_aligned
 from jax_bqr._operators.forms import OperatorLike
 from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import compiled
-from jax_bqr._qr.algorithms import unpivoted_qr
+from jax_bqr._qr.algorithms import Need, unpivoted_qr
 from jax_bqr._qr.derivative import product_and_tangent, product_from_data
 from jax_bqr._qr.methods import Auto
 from jax_bqr._qr.split_rows import as_rows, on_rows, row_count
@@ -98,7 +98,7 @@ def _anchors(Vh: Array) -> Array:
 def _decomposition(rank: int, X: Array, B: Operator) -> SVDResult:
     """All triplets, of which the first `rank` are sound."""
     is_partial = rank < min(B.rows.count(X), X.shape[1])
-    Q, R = unpivoted_qr(X, B, None, Auto(), is_partial)
+    Q, R = unpivoted_qr(X, B, None, Auto(), Need.ANY_RANK if is_partial else Need.FULL_RANK)
     valid = ~jnp.isnan(R[0, 0])
     U, s, Vh = lapack.svd(jnp.where(valid, R, 0))
     if is_partial:  # past the rank of B, Q has zero columns

@@ -182,7 +182,7 @@ class Setting(NamedTuple):
             sizes = (rows * abs(first) ** 2).sum(axis=0) / (rows + 1e-30), norms**2 + 0 * abs(R)
         weights = [(1 + rng.standard_normal(np.shape(size))) / size for size in sizes]
         if not self.is_fit:  # a dependent column must show in the gradient, but hardly move it
-            weights = [np.where(problem.used, w, 1e-9 * w * (w is weights[0])) for w in weights]
+            weights = [np.where(problem.used, w, 1e-15 * w * (w is weights[0])) for w in weights]
         return [np.nan_to_num(w, posinf=0, neginf=0) for w in weights]
 
     def _call(self, program, problem, weights):
@@ -258,6 +258,8 @@ class Judge:
 
         errors, bounds = self._errors(found, self.problem.X), self._bounds(found)
         has_slope = setting.jitted and (is_whole or setting.solver in ("qr", "extend"))
+        # Singular values that rounding the largest could merge are a tie, which has a convention.
+        has_slope &= setting.solver != "svd" or self.condition * self.eps < 0.1
         if has_slope and (is_solved or self.error < 2e-4):
             errors |= self._slope_errors(found[3])
         if is_solved:
