@@ -43,6 +43,7 @@ benchmarks: $(VENV)/has-benchmarks
 	$(RUN) -m benchmarks.first_calls --float32 --rounds 3
 	$(RUN) -m benchmarks.least_squares
 	$(RUN) -m benchmarks.least_squares --float32
+	$(RUN) -m benchmarks.products --float32
 	$(RUN) -m benchmarks.routes --float32
 	$(RUN) -m benchmarks.tricks --float32
 	$(RUN) -m benchmarks.loops --float32

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import time
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +10,14 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 from helpers import METHODS, assert_close, assert_contract, normal, scalar_loss, whitened_qr
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from public_calls import CALLS
 
 import jax_bqr as bqr
+from jax_bqr._eigen import superlu
 
 N, K = 148, 6
 AXES = pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=str)
@@ -168,6 +171,37 @@ def test_a_sharded_batch_of_sparse_factors(rng, axis_type):
     for m, value, slope in zip(masses, *map(np.asarray, found), strict=True):
         exact, modes = scipy.linalg.eigh(A.toarray(), np.diag(m))
         assert_close((value, slope), (exact[0], -exact[0] * modes[:, 0] ** 2), 1e-8)
+
+
+@AXES
+def test_the_host_is_called_once_for_all_devices(rng, axis_type, monkeypatch):
+    A, calls = scipy.sparse.diags_array([-1, 2.5, -1], offsets=[-1, 0, 1], shape=(N, N)), []
+
+    def counted(function):
+        return lambda argument: calls.append(function) or function(argument)
+
+    monkeypatch.setattr(superlu, "_factored", counted(superlu._factored))
+    B = scipy.sparse.linalg.LinearOperator(A.shape, counted(A.dot), dtype=float)
+    X, rows = normal(rng, (N, K)), NamedSharding(mesh_of(axis_type), P("x"))
+    for solve in lambda X: bqr.qr(X, B).R, lambda X: bqr.eigsh(A, 1, X[:, 0] ** 2, sigma=0.0)[0]:
+        expected, count = np.asarray(jax.jit(solve)(X)), len(calls)
+        assert_close(np.asarray(jax.jit(solve)(jax.device_put(X, rows))), expected)
+        assert len(calls) == 2 * count > 0
+        calls.clear()
+
+
+def test_devices_take_turns_at_an_operator_with_a_work_array(rng):
+    X, work = normal(rng, (4, N, K)), np.empty(N)
+
+    def matvec(v):
+        work[:] = 3 * v
+        time.sleep(1e-3)
+        return work + v[::-1]
+
+    B = scipy.sparse.linalg.LinearOperator((N, N), matvec, dtype=float)
+    specs = {"mesh": mesh_of(AxisType.Auto), "in_specs": P("x"), "out_specs": P("x")}
+    found = jax.jit(jax.shard_map(lambda X: bqr.qr(X, B).R, **specs))(X)
+    assert_close(np.asarray(found), bqr.qr(X, 3 * np.eye(N) + np.eye(N)[::-1]).R)
 
 
 @pytest.mark.parametrize("name", ["lanczos", "lobpcg", "inference"])

@@ -17,6 +17,7 @@ from jax.experimental import sparse
 from skfem.models.poisson import laplace, mass
 
 import jax_bqr as bqr
+from jax_bqr._backend import callback
 from jax_bqr._eigen import superlu
 
 N, K = 125, 8
@@ -283,8 +284,20 @@ def double_precision_in_this_thread_alone():
         jax.config.update("jax_enable_x64", True)
 
 
+@pytest.fixture(params=["on the CPU", pytest.param("elsewhere", marks=pytest.mark.slow)])
+def each_callback(request, monkeypatch):
+    if request.param == "on the CPU":
+        yield
+        return
+    monkeypatch.setattr(callback, "_on_cpu", callback._copying)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.mark.usefixtures("each_callback", "double_precision_in_this_thread_alone")
 @pytest.mark.parametrize("host", ["our factor", "a SciPy operator"])
-def test_the_host_keeps_double_precision(host, double_precision_in_this_thread_alone):
+def test_the_host_keeps_double_precision(host):
     """XLA runs a program this large, and so its callbacks, on threads of its own."""
     diagonal, beside = np.arange(1.0, 5001), np.full(4999, 0.1)
     A = scipy.sparse.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1]).tocsc()

@@ -90,8 +90,37 @@ def test_a_shift_that_moves_away_from_one_of_the_wanted_modes():
     exact, eps = Spectrum(A, B), np.finfo(float).eps
     found = bqr.eigsh(A, 4, B, sigma=0.0, which="SA", v0=np.zeros((len(A), 4)))
     bounds = exact.bounds(eps, eps ** (2 / 3), 0.0, eps)
-    verdict = exact.judge(*jax.device_get(found[:2]), "SA", 0.0, bounds, eps ** (2 / 3))
-    assert verdict == (RIGHT if found.converged else FLAGGED)
+    assert found.converged
+    assert exact.judge(*jax.device_get(found[:2]), "SA", 0.0, bounds, eps ** (2 / 3)) == RIGHT
+
+
+def centred_pencil(rng):
+    """Two covariances of 32 channels whose mean was taken out, and their 31 eigenvalues."""
+    signals = (np.eye(32) - 1 / 32) @ rng.standard_normal((32, 32)) @ rng.random((2, 32, 300))
+    (A, other), N = map(np.cov, signals), scipy.linalg.null_space(np.ones((1, 32)))
+    return A, A + other, scipy.linalg.eigvalsh(N.T @ A @ N, N.T @ (A + other) @ N)
+
+
+def test_a_null_space_of_B_that_is_not_along_coordinates(rng):
+    for _ in range(10):
+        A, B, exact = centred_pencil(rng)
+        assert_close(bqr.eigsh(A + A.trace() / 1000, 3, B, sigma=0.0).eigenvalues, exact[:3], 1e-9)
+
+
+def test_a_null_vector_of_both_matrices_gives_no_wrong_value(rng):
+    found, exact = np.zeros((2, 30, 3))
+    for i in range(30):
+        A, B, values = centred_pencil(rng)
+        found[i], exact[i] = bqr.eigsh(A, 3, B, sigma=1.0).eigenvalues, values[-3:]
+    assert not (abs(found - exact) > 1e-7).any() and np.isfinite(found).any()
+
+
+@pytest.mark.parametrize("field", ["eigenvalues", "converged", "iterations"])
+def test_any_one_result_frees_the_factor(field):
+    """XLA removes the solve that frees it, unless a result that is used depends on that."""
+    A, before = scipy.sparse.csr_array(chain(50)), set(superlu._held)
+    part = jax.jit(lambda w: getattr(bqr.eigsh(A, 2, w, sigma=0.0), field))(np.ones(50))
+    assert np.all(part > 0) and set(superlu._held) <= before
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])

@@ -45,11 +45,27 @@ def test_the_fallback_is_compiled_only_when_it_is_needed(name):
 
 
 def test_a_shortcut_that_misses_is_nan_in_its_member_alone():
-    weights = np.stack([MILD, STIFF])
-    Q, R = jax.jit(jax.vmap(lambda w: bqr.qr(X, w, method="shortcut")))(weights)
-    assert_contract(X, np.diag(MILD), Q[0], R[0])
+    Xs, B = np.stack([X, np.ones_like(X)]), np.eye(N)
+    Q, R = jax.jit(lambda X: bqr.qr(X, B, method="shortcut"))(Xs)
+    assert_contract(X, B, Q[0], R[0])
     assert np.isnan(Q[1]).all() and np.isnan(R[1]).all()
-    assert '"auto"' in bqr.diagnose(X, STIFF, Q[1], R[1]).cause
+    assert '"auto"' in bqr.diagnose(Xs[1], B, Q[1], R[1]).cause
+
+
+@pytest.mark.parametrize("form", ["weights", "dense"])
+def test_the_shortcut_takes_what_cholesky_qr_takes_in_any_batch(rng, form, single_precision):
+    def factor(X, w):
+        return bqr.qr(X, w if form == "weights" else jax.numpy.diag(w), method="shortcut")
+
+    Xs = normal(rng, (200, 50, 4), "f4") * (rng.random((200, 1, 4)) < 0.9)
+    weights = (10 ** rng.uniform(-6, 6, (200, 50)) * (rng.random((200, 50)) < 0.7)).astype("f4")
+    weights[::2] = weights[::2] > 0
+    whole, few = (jax.jit(jax.vmap(factor))(Xs[:m], weights[:m]) for m in (200, 3))
+    assert_close(few.R, whole.R[:3], 1e-5)
+    for X, w, Q, R in zip(Xs, weights, *map(np.asarray, whole), strict=True):
+        assert_contract(X, np.diag(w), Q, R)
+        if X.any(axis=0).all():  # the light rows and the masked ones are kept too
+            assert_close(Q @ R, X, 1e-4)
 
 
 def test_the_shortcut_has_the_same_derivative():

@@ -36,6 +36,7 @@ QR_RUNS = [(route, "weights") for route in Route] + [
 ]
 FIT_RUNS = [(route, "weights") for route in fit_route.ROUTES]
 FIT_RUNS += [(fit_route.Route(Factoring.QR_THEN_PROJECT, True), "dense")]
+FIT_RUNS += [(fit_route.FEWEST_PRODUCTS, "dense")]
 seeds = given(st.integers(0, 2**32 - 1).map(np.random.default_rng))
 
 

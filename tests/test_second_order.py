@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 from helpers import assert_close, normal, scalar_loss, whitened_qr
 from public_calls import CALLS
+from sweeps import covariances
 
 import jax_bqr as bqr
+from jax_bqr._backend.route import forced
+from jax_bqr._covariances.route import Crossed
 
 PAIRINGS = list(itertools.product([jax.jacfwd, jax.grad], repeat=2))
 _rng = np.random.default_rng(6)
@@ -52,3 +55,38 @@ def test_every_pairing_against_differences(name):
     expected = (run(1e-5)[1] - run(-1e-5)[1]) / 2e-5
     for pairing in found.values():
         assert_close(pairing, found[PAIRINGS[0]] if name in NOT_SMOOTH else expected, 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "route"),
+    [("slopes", None), ("outer slopes", None), ("crossed slopes", Crossed.GRAM_BY_TABLE)],
+)
+def test_random_slopes_where_a_group_has_one_value(rng, family, route):
+    """Z is singular there, and Σ is smooth. The parameters' derivative is taken first."""
+    structured, dense, typical = covariances.MODELS[family]
+    z, dz, y = rng.standard_normal((3, covariances.N))
+    z[:12], z[12:24] = 0, 1.5
+    data = {"X": np.c_[z**0, z + dz], "y": y, "variances": 1 + y**2}
+
+    def ours(p, data):
+        fit = bqr.gls(data["X"], data["y"], covariance=structured(p, data))
+        return fit.reml_loglik, fit.coef
+
+    def curvatures(fit):
+        def loss(p, z):
+            loglik, coef = fit(p, data | {"z": z})
+            return loglik + coef[1]
+
+        def along_z(z):
+            return jax.jvp(
+                lambda z: jax.grad(loss, (0, 1))(np.array(typical, float), z), (z,), (dz,)
+            )
+
+        return jax.jit(along_z)(z)
+
+    with forced((route,)):
+        found = curvatures(ours)
+    assert_close(
+        found, curvatures(lambda p, data: covariances.dense_fit(dense(p, data), data)), 1e-9
+    )

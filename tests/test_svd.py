@@ -85,3 +85,25 @@ def test_leading_triplets_need_only_that_rank_of_B(rng):
     assert np.isnan(bqr.svd(X, weights, rank=4).s).all()
     with pytest.raises(ValueError, match="at most"):
         bqr.svd(X, rank=K + 1)
+
+
+def test_gradient_near_a_tie_is_as_good_as_the_gap_allows(rng, single_precision):
+    """The loss is linear in X, so its gradient is the target."""
+    target = normal(rng, (N, 4), "f4")
+
+    @jax.jit
+    @jax.grad
+    def slope(X):
+        U = bqr.svd(X).U
+        return (U @ (U.T @ X) * target).sum()
+
+    for gap in 1e-5, 1e-4, 1e-3, 1e-2:
+        X = with_singular_values(rng, N, np.array([2, 1 + gap, 1, 0.5]), np.float32)
+        assert_close(slope(X), target, 1e-6 / gap)
+
+
+def test_small_columns_keep_the_gradient_of_their_small_values(rng, single_precision):
+    """Beside the largest value these are zero, but the working precision tells them apart."""
+    X = (normal(rng, (N, 3)) * [1, 1e-7, 1e-9]).astype("f4")
+    U, _, Vh = np.linalg.svd(X.astype(float), full_matrices=False)
+    assert_close(jax.grad(lambda X: bqr.svd(X).s.sum())(X), U @ Vh, 1e-4)

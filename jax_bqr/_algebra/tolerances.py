@@ -31,7 +31,7 @@ FITTED_LOSS = 0.3
 SUM_ERROR = 8.0
 # The errors in the entries of a column that was computed from others, in units of eps.
 ENTRY_ERROR = 1.5
-# By how much the residuals of several columns, which may be alike, can add up beyond their own size.
+# How far the residuals of several columns, which may be alike, can add up beyond their own size.
 RESIDUAL_MARGIN = 2.0
 # How far one random sample of the columns' errors may fall short of them.
 SAMPLE_MARGIN = 8.0

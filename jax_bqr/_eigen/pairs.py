@@ -122,7 +122,7 @@ def eigenpairs(
 
 
 def _after_freeing(last_use: Operator, X: Array, results: Any) -> Any:
-    """An empty solve frees a factor on the host. XLA would remove it if no result depended on it."""
+    """An empty solve frees a factor on the host. XLA removes it unless the results depend on it."""
     never = last_use(0 * X[:, :1])[0, 0].real > 0
     return jax.tree.map(lambda x: jnp.where(never, jnp.zeros_like(x), x), results)
 

@@ -27,7 +27,13 @@ class Step(NamedTuple):
 
 
 def eliminate_column(
-    X: Array, i: Array, B: Operator, targets: Targets, *, reorthogonalize: bool, drop_noise: Array | None
+    X: Array,
+    i: Array,
+    B: Operator,
+    targets: Targets,
+    *,
+    reorthogonalize: bool,
+    drop_noise: Array | None,
 ) -> tuple[Array, Step]:
     """Step i, on the block that holds w₁ … wᵢ₋₁ and then xᵢ … xₖ. It puts wᵢ in the place of xᵢ.
 

@@ -52,9 +52,7 @@ def unpivoted_qr(
     return Q, nan_unless(~jnp.isnan(R[0, 0]), with_real_diagonal(R))
 
 
-def checked_scan(
-    X: Array, B: Operator, seed: Array | None, need: Need = Need.FULL_RANK
-) -> Factors:
+def checked_scan(X: Array, B: Operator, seed: Array | None, need: Need = Need.FULL_RANK) -> Factors:
     """The paper's Algorithm 1, measured."""
     if B.is_diagonal and B.rows.are_local(X):
         weights = B.diagonal(X)
@@ -86,9 +84,7 @@ def checked_scan(
     return loops.repeat_while(may_help, attempt, (untried, np.int32(0)))[0]
 
 
-def _scan_or_nan(
-    need: Need, B: Operator, _: None, X: Array, seed: Array | None
-) -> Factors:
+def _scan_or_nan(need: Need, B: Operator, _: None, X: Array, seed: Array | None) -> Factors:
     result = checked_scan(X, B, seed, need)
     return Factors(*result.or_nan(), result.fault)
 

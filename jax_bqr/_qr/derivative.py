@@ -87,7 +87,10 @@ def tangents(
 ) -> QRResult:
     """dQ and dR by `pushforward`. Reverse mode runs `pullback` in its place."""
     m, k = R.shape
-    Z, independent = jnp.pad(inverse.Z, ((0, k - m), (0, 0))), jnp.pad(inverse.independent, (0, k - m))
+    Z, independent = (
+        jnp.pad(inverse.Z, ((0, k - m), (0, 0))),
+        jnp.pad(inverse.independent, (0, k - m)),
+    )
     # Inside shard_map, JAX gives all that enters and leaves a linear solve one type.
     R, Z, T, independent, change = jax.tree.map(
         lambda part: sharding.vary_with(part, Q), (R, Z, T, independent, change)

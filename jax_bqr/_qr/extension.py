@@ -9,7 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from jax_bqr._algebra import tolerances
-from jax_bqr._algebra.arrays import identity_like, leading_run, nan_unless, probe_weights, with_real_diagonal
+from jax_bqr._algebra.arrays import (
+    identity_like,
+    leading_run,
+    nan_unless,
+    probe_weights,
+    with_real_diagonal,
+)
 from jax_bqr._algebra.faults import Factors, Fault
 from jax_bqr._backend import loops, sharding
 from jax_bqr._backend.batching import over_leading_axes

@@ -48,7 +48,11 @@ def probed(
 
 
 def verified(
-    result: Factors, B: Operator, basis: Basis, V: Array | None = None, most_loss: Any = tolerances.NO_ACCURACY
+    result: Factors,
+    B: Operator,
+    basis: Basis,
+    V: Array | None = None,
+    most_loss: Any = tolerances.NO_ACCURACY,
 ) -> Factors:
     """A scan's result, with a fault if all of QᴴBQ shows that it misses the contract."""
     Q, BQ = result.Q, B(result.Q)

@@ -83,7 +83,9 @@ MODELS = {
         [2],
     ),
     "one slope": (
-        lambda p, d: bqr.RandomEffects(p[None], d["z"][:, None], groups=INNER, within=d["variances"]),
+        lambda p, d: bqr.RandomEffects(
+            p[None], d["z"][:, None], groups=INNER, within=d["variances"]
+        ),
         lambda p, d: jnp.diag(d["variances"]) + p[0] * jnp.outer(d["z"], d["z"]) * same(INNER),
         [2],
     ),
@@ -132,7 +134,7 @@ def draw_slope(rng):
     """Some groups have one value, or none but zero, or vary by anything from eps to 1."""
     z, level = rng.standard_normal(N), rng.choice([0, 1, rng.standard_normal()], N)[ROW // 12]
     spread = rng.choice([0, decades(rng, -16, 0), decades(rng, -7, -3)])
-    return np.where(ROW < rng.choice([0, 24, 48]), level + spread * z, z)
+    return np.where(rng.choice([0, 24, 48]) > ROW, level + spread * z, z)
 
 
 def dense_fit(sigma, data):
@@ -166,7 +168,9 @@ class Setting(NamedTuple):
             return weights[:3] @ jnp.r_[fit.reml_loglik, fit.coef], p
         is_serial = self.family == "slopes over ar1"
         out = bqr.fit_covariance(data["X"], data["y"], covariance, estimate_within=is_serial)
-        parts = (x[np.triu_indices(len(x))] if x.ndim == 2 else x for x in jax.tree.leaves(out.params))
+        parts = (
+            x[np.triu_indices(len(x))] if x.ndim == 2 else x for x in jax.tree.leaves(out.params)
+        )
         p = ravel_pytree(list(parts))[0]
         is_interior = out.converged & out.identified & ~out.singular
         loss = weights @ jnp.r_[out.fit.reml_loglik, out.fit.coef, p]

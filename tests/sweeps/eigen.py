@@ -77,7 +77,9 @@ class Setting(NamedTuple):
         rest = (
             x if x is None else np.asarray(x, self.dtype) for x in (sigma, dA, dB, weights, probe)
         )
-        slopes, (values, V, converged) = jax.device_get(program(np.zeros((2, N), A.dtype), *given, *rest))
+        slopes, (values, V, converged) = jax.device_get(
+            program(np.zeros((2, N), A.dtype), *given, *rest)
+        )
 
         verdict = exact.judge(values, V, self.which, sigma, bounds, tol) if converged else FLAGGED
         is_as_planned = (abs(np.sort(values) - exact.values[wanted]) <= 4 * bounds[wanted]).all()

@@ -22,7 +22,9 @@ class Spectrum:
             null = np.linalg.qr(null)[0]
         self.is_regular = not null.size or abs(null.T @ A @ null).max() > noise * abs(A).max()
         # The displacement within that null space which balances a force.
-        self.compliance = null @ np.linalg.solve(null.T @ A @ null, null.T) if self.is_regular else 0 * A
+        self.compliance = (
+            null @ np.linalg.solve(null.T @ A @ null, null.T) if self.is_regular else 0 * A
+        )
         basis -= self.compliance @ A @ basis
         reduced_A, reduced_B = basis.T @ A @ basis, basis.T @ B @ basis
         self.values, vectors = scipy.linalg.eigh(reduced_A, reduced_B)

@@ -1,0 +1,116 @@
+"""The paper's own case, in float32: an ill-conditioned B that is known only as a matvec."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_close, assert_same_fit, lapack_fit, normal
+from jax.scipy.sparse.linalg import cg
+from sweeps import columns, metrics
+from sweeps.outcomes import distance
+
+import jax_bqr as bqr
+
+pytestmark = pytest.mark.usefixtures("single_precision")
+
+N = 3000
+T = metrics.grid(N)
+POLYNOMIALS = (T * (1 - T) * (2 * T - 1) ** np.arange(6)).astype("f4")
+
+
+def stiffness(v):
+    return -jnp.diff(jnp.pad(v, 1), 2)
+
+
+def differences(V):
+    return jnp.diff(jnp.pad(V, ((1, 1), (0, 0))), axis=0)
+
+
+def kriging(rng, nugget, side=32):
+    lag = abs(metrics.grid(side) - metrics.grid(side).T) / 0.12
+    sigma = np.kron(*2 * [(1 + lag) * np.exp(-lag)]) + nugget * np.eye(side**2)
+    X = columns.trends(rng, side**2).astype("f4")
+    y = X.sum(axis=1) + np.linalg.cholesky(sigma) @ normal(rng, side**2)
+    return X, y.astype("f4"), sigma
+
+
+def solve_with(sigma):
+    L = np.linalg.cholesky(sigma).astype("f4")
+    return lambda v: jax.scipy.linalg.cho_solve((L, True), v)
+
+
+@pytest.mark.parametrize("method", ["shortcut", pytest.param("right", marks=pytest.mark.slow)])
+def test_gradient_in_an_energy_norm(rng, method):
+    """Cholesky QR has it to 0.2%."""
+    target = normal(rng, (N, 6), "f4")
+
+    def by_whitening(X):
+        R = jnp.linalg.qr(differences(X), mode="r")
+        return (X @ jnp.linalg.inv(R) * jnp.sign(R.diagonal()) * target).sum()
+
+    with jax.enable_x64():
+        expected = np.asarray(jax.jit(jax.grad(by_whitening))(POLYNOMIALS.astype(float)))
+    slope = jax.jit(jax.grad(lambda X: (bqr.qr(X, stiffness, method=method).Q * target).sum()))
+    assert distance(slope(POLYNOMIALS), expected) < 1e-3
+
+
+def test_kriging_keeps_its_rank_as_the_nugget_moves(rng):
+    for nugget in 1e-2, 3e-4, 3e-5:
+        X, y, sigma = kriging(rng, nugget)
+        fit = bqr.gls(X, y, precision=solve_with(sigma))
+        assert fit.rank == 6
+        assert_same_fit(fit, *lapack_fit(X, y, sigma))
+
+
+@pytest.mark.slow
+def test_dependent_columns_are_still_found(rng):
+    y = (POLYNOMIALS.sum(axis=1) + np.sin(9 * np.pi * T[:, 0])).astype("f4")
+    expected = POLYNOMIALS @ np.linalg.lstsq(differences(POLYNOMIALS), differences(y[:, None]))[0]
+    for multiples in np.eye(6)[2], np.zeros(6), *normal(rng, (6, 6)):
+        X = np.insert(POLYNOMIALS, rng.integers(7), POLYNOMIALS @ multiples.astype("f4"), axis=1)
+        found = bqr.lstsq(X, y, stiffness)
+        assert found.rank == 6
+        assert_close(X @ found.x, expected[:, 0], 1e-2)
+    assert bqr.lstsq(POLYNOMIALS, y, stiffness, rcond=1e-3).rank == 6
+
+
+def inexact_solve(sigma, nugget):
+    return lambda v: cg(lambda u: sigma.astype("f4") @ u + nugget * u, v, tol=3e-2)[0]
+
+
+@pytest.mark.slow
+def test_what_is_nan_has_a_nan_gradient(rng):
+    """Conjugate gradients stop at once on NaN, and return zero."""
+    X, y, sigma = kriging(rng, 1e-9, 16)
+
+    def losses(X, nugget):
+        B = inexact_solve(sigma, nugget)
+        fit = bqr.gls(X, y, precision=B, precision_logdet=jnp.log(nugget))
+        return jnp.stack([fit.reml_loglik, fit.coef[1], bqr.qr(X, B).R[0, 0], bqr.svd(X, B).s[0]])
+
+    for i in range(4):
+        value, slopes = jax.value_and_grad(lambda *a, i=i: losses(*a)[i], (0, 1))(X, 0.02)
+        assert np.isnan(value) and np.isnan(slopes[0]).any() and np.isnan(slopes[1])
+    summary = bqr.gls(X, y, precision=inexact_solve(sigma, 0.02)).summary()
+    assert "precision" in summary and "tolerance" in summary and "kept row" not in summary
+
+
+@pytest.mark.parametrize("as_block", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_fit_takes_few_products(rng, as_block):
+    """With one Gram pass and with two, and whether or not B cancels."""
+    smooth, y, sigma = kriging(rng, 3e-4)
+    solve, seen = solve_with(sigma), []
+
+    def record(V):
+        seen.append(V.size // len(y))
+        return np.zeros_like(V)
+
+    def precision(V):
+        return solve(V) + jax.pure_callback(record, jax.typeof(V), V, vmap_method="expand_dims")
+
+    B = bqr.BlockMatvec(precision) if as_block else precision
+    fit = jax.jit(lambda X: bqr.gls(X, y, precision=B))
+    for X in normal(rng, smooth.shape, "f4"), smooth:
+        seen.clear()
+        assert jax.block_until_ready(fit(X)).rank == 6
+        assert 7 <= sum(seen) <= 2 * (6 + 2), seen
