@@ -24,7 +24,7 @@ from jax_bqr._backend.precision import full_precision
 from jax_bqr._backend.sums import inner, quick_inner
 from jax_bqr._eigen.conjugate_gradients import System, conjugate_gradients
 from jax_bqr._eigen.pencil import Pencil
-from jax_bqr._operators.operator import Diagonal
+from jax_bqr._operators.operator import Diagonal, Identity
 from jax_bqr._qr.derivative import product_and_tangent
 
 Map = Callable[[Array], Array]
@@ -162,7 +162,7 @@ def _solve_with_shift(
     known = _Known(sharding.concatenate([known.U, V], 1), sharding.concatenate([known.BU, BV], 1))
     F, is_outermost = known.project_dual(F), shift.is_outermost
     # The inverse is of no help at the far end of the spectrum.
-    direct = pencil._replace(preconditioner=Diagonal(pairs.units[:, 0] ** 2))
+    direct = pencil._replace(preconditioner=Identity())
     Y += _solve_extreme(direct, pairs, known, jnp.where(is_outermost, F, 0), steps)
     F = jnp.where(is_outermost, 0, F)
     return Y + _solve_interior(pencil, pairs, known, F, steps, shift.value)
@@ -170,7 +170,9 @@ def _solve_with_shift(
 
 def _solve_extreme(pencil: Pencil, pairs: Eigenpairs, known: _Known, F: Array, steps: int) -> Array:
     """A − λB is definite on the complement of extreme pairs."""
-    units = pairs.units
+    units, preconditioner = pairs.units, pencil.preconditioner
+    if isinstance(preconditioner, Identity):  # or the units of the unknowns would slow the solve
+        preconditioner = Diagonal(units[:, 0] ** 2)
 
     def multiply(direction: tuple[Array, ...]) -> Array:
         Y = known.project(direction[0])
@@ -178,7 +180,7 @@ def _solve_extreme(pencil: Pencil, pairs: Eigenpairs, known: _Known, F: Array, s
 
     system = System(
         multiply,
-        precondition=lambda R: (known.project(pencil.preconditioner(R)),),
+        precondition=lambda R: (known.project(preconditioner(R)),),
         project=known.project_dual,
         square=lambda R: column_inner(R, units**2 * R),
         size=lambda Y: column_inner(Y, Y / units**2) * pairs.resolution**2,

@@ -22,7 +22,7 @@ from jax_bqr._eigen import massless
 from jax_bqr._eigen.derivative import Eigenpairs, Shift, anchors
 from jax_bqr._eigen.lanczos_basis import Iterated
 from jax_bqr._eigen.pencil import Balanced, Pencil, balance, diagonal_sizes
-from jax_bqr._eigen.residuals import Check, check_pairs, clearances, is_meaningful
+from jax_bqr._eigen.residuals import Check, check_pairs, clearances, is_blurred, is_meaningful
 from jax_bqr._eigen.restarted import Found, Goal, basis_size, lanczos_with_restarts
 from jax_bqr._eigen.shifted import (
     factor_precision,
@@ -102,7 +102,9 @@ def eigenpairs(
             found=found._replace(others=massless.by_solve(found.others, inverse, B, masses))
         )
     X, quotients, check = _checked_vectors(options, balanced, run, inverse, masses, tol)
-    values, resolution, sound = _assess(balanced, run, inverse, quotients, check, shift, tol)
+    values, resolution, sound = _assess(
+        options.which, balanced, run, inverse, quotients, check, shift, tol
+    )
 
     units, size = balanced.units, balanced.size
     norms = size * column_norms(check.residuals / units)
@@ -247,6 +249,7 @@ def _checked_vectors(
 
 
 def _assess(
+    which: str,
     pencil: Balanced,
     run: _Run,
     inverse: Operator,
@@ -275,6 +278,10 @@ def _assess(
         allowed += tolerances.SOLVE_ERROR / tolerances.ROW_NOISE * check.rounding
     # A solve for another shift gives true eigenvectors, but the wrong estimates.
     is_confirmed = check.excess + jnp.abs(quotients - estimates) <= allowed
+    # The wanted values may be small beside the iterated operator's largest.
+    if which != "LM" and (run.shift is not None or not pencil.given.B.is_diagonal):
+        asked = 3 * tol * offsets
+        is_confirmed &= is_loose | ~is_blurred(pencil, quotients, other_values, check, asked)
 
     values, noise, resolution = quotients, check.noise, check.rounding
     if run.shift is None:

@@ -7,6 +7,7 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jax_bqr._algebra import tolerances
@@ -40,9 +41,13 @@ def check_pairs(pencil: Balanced, X: Array, AX: Array, BX: Array, values: Array)
     parts = BX, residuals, floors, jnp.abs(X) * floors, _beyond(row_noise, residuals, values)
     sums = sharding.stack(list(map(abs2, parts)), 1).sum(axis=0)
     lengths, norms, floor, noise, excess = jnp.sqrt(sums)
-    # A large part in a null space that A and B share swamps xᴴAx, but must not excuse a residual.
-    excused = jnp.minimum(noise, tolerances.ROW_NOISE * floor / lengths)
-    rounding = tolerances.ROW_NOISE * (excused + eps * (sizes.max() + pencil.softness))
+    rounding = tolerances.ROW_NOISE * (noise + eps * (sizes.max() + pencil.softness))
+    if not pencil.given.B.is_diagonal:
+        # A vector far longer than Bx lies mostly in a null space that A and B share. The rounding
+        # errors of that part are no fault of the pencil's, so they excuse nothing.
+        is_long = noise * lengths > tolerances.ROW_NOISE * floor
+        is_adrift = is_long & (noise > tolerances.ritz_pair(X.dtype) * sizes)
+        noise = jnp.where(is_adrift, jnp.nan, noise)
     return Check(residuals, row_noise, lengths, norms / lengths, excess / lengths, noise, rounding)
 
 
@@ -63,6 +68,18 @@ def clearances(values: Array, others: Array, reach: Array) -> Array:
     return -largest(-beyond, axis=beyond.ndim - 2)
 
 
+def is_blurred(pencil: Balanced, values: Array, others: Array, check: Check, asked: Array) -> Array:
+    """Whether a residual visibly mixes a vector with its neighbour, and is more than was `asked`.
+
+    Lanczos gathers errors in proportion to the largest value that it iterates on. For a pair that
+    is small beside that, they can be far larger than the rounding errors of the pencil itself.
+    """
+    own = check.noise + tolerances.eps(values.dtype) * pencil.softness
+    gaps = clearances(values, others, 2 * check.excess)
+    is_avoidable = check.excess > asked + tolerances.SOLVE_ERROR * own
+    return is_avoidable & (check.excess > tolerances.VISIBLE_MIXING * gaps)
+
+
 def is_meaningful(
     pencil: Balanced, values: Array, others: Array, noise: Array, offsets: Array | float = 0
 ) -> Array:
@@ -76,7 +93,8 @@ def is_meaningful(
     ordinary = 32 * tolerances.eps(noise.dtype) * pencil.softness
     # A simple zero is judged by its own errors, and a multiple one by the width of its cluster.
     own, cluster = 2 * tolerances.ROW_NOISE * noise, ordinary + 8 * largest(noise)
-    apart = clearances(values, others, sharding.stack([own, cluster + 0 * own])[:, None])
-    is_apart = (noise <= limit * apart[0] / 4 + negligible) | (apart[1] > 32 * cluster)
+    widths = cluster * np.array([[1], [8]], noise.dtype)  # a long iteration spreads it further
+    apart = clearances(values, others, sharding.concatenate([own[None], widths + 0 * own])[:, None])
+    is_apart = (noise <= limit * apart[0] / 4 + negligible) | (apart[1:] > 32 * widths).any(axis=0)
     is_zero = (noise <= 2 * ordinary + negligible) & is_apart
     return (noise <= limit * jnp.maximum(sizes, offsets)) | is_zero

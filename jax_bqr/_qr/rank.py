@@ -72,7 +72,7 @@ def column_errors(X: Array, B: Operator, Q: Array, R: Array) -> RoundingErrors:
         return plain
     entry_error = tolerances.ENTRY_ERROR * tolerances.eps(X.dtype)
 
-    def sample(exact: Array, factored: Array, sizes: Array) -> Array:
+    def sample(exact: Array, factored: Array, sizes: Array) -> Any:
         rounding = entry_error * sizes * B.rows.scrambled(X, 1, stream=11)
         return (tolerances.RESIDUAL_MARGIN * (exact - factored) + rounding) / plain.tolerance
 
@@ -84,7 +84,8 @@ def column_errors(X: Array, B: Operator, Q: Array, R: Array) -> RoundingErrors:
     weights = (probe_weights(k, X.dtype) / plain.scales)[:, None]
     sizes = jnp.sqrt(squares(X / plain.scales, axis=1))[:, None]
     of_all = B.rough_square(sample(X @ weights, Q @ (R @ weights), sizes)[:, 0])
-    excess, in_doubt = jnp.broadcast_to(of_all / k, (k,)), np.True_
+    excess = jnp.broadcast_to(of_all / k, (k,))
+    in_doubt: Any = np.True_
     if len(R) >= k:
         widest = tolerances.SAMPLE_MARGIN * plain.tolerance * jnp.sqrt(1 + of_all)
         in_doubt = ~_stands_clear(R[-k:], norms, widest)
