@@ -39,6 +39,8 @@ class ARMA(Covariance):
     def __init__(
         self, ar: Data, ma: Data = (), *, groups: Data | None = None, variances: Data = 1.0
     ):
+        if self._waits_for_table(ar, ma, groups=groups, variances=variances):
+            return
         self._note_indexes(groups=groups, variances=variances)
         self.ar, self.ma = (jnp.atleast_1d(as_array(*given)) for given in ((ar, "ar"), (ma, "ma")))
         self.groups = None if groups is None else as_groups(groups)

@@ -44,6 +44,8 @@ class AR1(Covariance):
             row's position in its group.
         groups: Labels of shape (n,), in any order. By default one group.
         variances: σ², a scalar or shape (n,).
+
+    For `fit_formula`, the last three may be the names of columns.
     """
 
     # An estimate has log|ρ| too, since the unit of `times` can round ρ itself to zero or one.
@@ -67,6 +69,8 @@ class AR1(Covariance):
         groups: Data | None = None,
         variances: Data = 1.0,
     ):
+        if self._waits_for_table(rho, times=times, groups=groups, variances=variances):
+            return
         self._note_indexes(times=times, groups=groups, variances=variances)
         self.rho = as_correlation(rho)
         self.groups = None if groups is None else as_groups(groups)
@@ -77,6 +81,8 @@ class AR1(Covariance):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        if self._by_names is not None:
+            return
         if "_log_rho" not in state:
             self._log_rho = None if self.times is None else jnp.zeros_like(self.rho)
         if "_step" not in state:

@@ -37,6 +37,8 @@ class CompoundSymmetry(Covariance):
     _invalid_parameter = Cause.RHO
 
     def __init__(self, rho: ArrayLike, *, groups: Data, variances: Data = 1.0):
+        if self._waits_for_table(rho, groups=groups, variances=variances):
+            return
         self._note_indexes(groups=groups, variances=variances)
         self.rho = as_correlation(rho)
         self.groups = as_groups(groups)

@@ -6,7 +6,7 @@ Each public covariance derives from its class, and `noise.py` applies them.
 import abc
 import copy
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -51,6 +51,8 @@ class Covariance(abc.ABC):
     _invalid_parameter: ClassVar[Cause]  # at fault if Σ is invalid and `_faults` finds nothing
     # Of the pandas arguments that it was made from. JAX's transforms drop them.
     _indexes: Mapping[str, Any] = {}
+    # Its arguments, in place of any field, if some of them name columns for `fit_formula` to read.
+    _by_names: tuple[tuple[Any, ...], dict[str, Any]] | None = None
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
@@ -65,7 +67,23 @@ class Covariance(abc.ABC):
         vars(covariance).update(zip(cls._fields, leaves, strict=True), _static=static)
         return covariance
 
+    def _waits_for_table(self, *args: Any, **options: Any) -> bool:
+        if any(isinstance(option, str) for option in options.values()):
+            self._by_names = args, options
+        return self._by_names is not None
+
+    if not TYPE_CHECKING:  # or every misspelt attribute would pass
+
+        def __getattr__(self, name: str) -> Any:
+            if self._by_names is not None and name in self._fields:
+                raise TypeError(f"Only fit_formula reads the columns of {self!r}. Pass arrays.")
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
     def __repr__(self) -> str:
+        if self._by_names is not None:
+            args, options = self._by_names
+            named = (f"{key}={value!r}" for key, value in options.items() if value is not None)
+            return f"{type(self).__name__}({', '.join([*map(repr, args), *named])})"
         fields = ", ".join(f"{key}={getattr(self, key)!r}" for key in self._fields if key[0] != "_")
         return f"{type(self).__name__}({fields})"
 
@@ -89,6 +107,10 @@ class Covariance(abc.ABC):
     @property
     def _variances(self) -> Array:
         return getattr(self, self._variances_name)  # type: ignore[no-any-return]
+
+    def _with_variances(self, variances: Any) -> Self:
+        name = self._variances_name
+        return self._with(**{name: as_variances(variances, name)})
 
     def _finite_rows(self, mask: Array | None, n: int) -> Array | None:
         """`mask`, less the rows of infinite variance, which is how a weight of zero arrives."""

@@ -104,6 +104,11 @@ class RandomEffects(Grouped):
     def _variances(self) -> Array:
         return self.within.variances if isinstance(self.within, AR1) else self.within
 
+    def _with_variances(self, variances: Any) -> Self:
+        if isinstance(self.within, AR1):
+            return self._with(within=self.within._with_variances(variances))
+        return super()._with_variances(variances)
+
     @property
     def _serial(self) -> AR1 | None:
         """The correlation within groups, if there is one."""

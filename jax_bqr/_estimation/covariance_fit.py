@@ -31,7 +31,7 @@ from jax_bqr._estimation.result import CovarianceFit
 from jax_bqr._estimation.satterthwaite import Uncertainty
 from jax_bqr._estimation.term_family import TermFamily
 from jax_bqr._estimation.user_family import UserFamily, trace_family
-from jax_bqr._inputs.checks import Data, as_flag, working_dtype
+from jax_bqr._inputs.checks import Data, as_array, as_flag, working_dtype
 from jax_bqr._least_squares.derivative import solve
 from jax_bqr._least_squares.problem import Design
 from jax_bqr._least_squares.refinement import exact_residual
@@ -48,7 +48,6 @@ from jax_bqr._regression.regression import (
 from jax_bqr._regression.sandwich import Estimator
 
 
-@full_precision
 def fit_covariance(
     X: Data,
     y: Data,
@@ -88,6 +87,22 @@ def fit_covariance(
         >>> print(f"{out.params * out.fit.scale:.1f} between, {out.fit.scale:.1f} within")
         24.0 between, 2.0 within
     """
+    return fit_each(X, y, covariance, start, method, mask, scale, estimate_within, None)
+
+
+@full_precision
+def fit_each(
+    X: Data,
+    y: Data,
+    covariance: Covariance | Callable[[Any], Covariance | Data],
+    start: Any,
+    method: str,
+    mask: Data | None,
+    scale: Data | None,
+    estimate_within: bool,
+    weights: Data | None,
+) -> CovarianceFit:
+    """`fit_covariance`, where each fit of a batch may have `weights` for its residuals."""
     if method not in ("reml", "ml"):
         raise ValueError(f'method must be "reml" or "ml"; got {method!r}.')
     is_structured = isinstance(covariance, Covariance)
@@ -114,7 +129,8 @@ def fit_covariance(
             "as in RandomEffects(between, Z, groups=groups, within=AR1(0.0))."
         )
     options = method == "reml", bool(estimate_within)
-    result = _batched_fit(data.astype(dtype), model, as_scale(scale), *options)
+    own = None if weights is None else as_array(weights, "weights")
+    result = _batched_fit(data.astype(dtype), model, as_scale(scale), own, *options)
     estimate, fit = with_public_terms(result.covariance), with_names(result.fit, X)
     if isinstance(covariance, Covariance):
         estimate = covariance._as_result(estimate)
@@ -123,18 +139,21 @@ def fit_covariance(
     )
 
 
-@compiled(3, 4, lean=lambda out: out.fit.coef)
+@compiled(4, 5, lean=lambda out: out.fit.coef)
 def _batched_fit(
     data: Observations,
     model: Covariance | UserFamily,
     scale: Array | None,
+    weights: Array | None,
     restricted: bool,
     estimate_within: bool,
 ) -> CovarianceFit:
     real = data.y.real.dtype
 
-    def single(scale: Array | None, *parts: Any) -> CovarianceFit:
+    def single(scale: Array | None, weights: Array | None, *parts: Any) -> CovarianceFit:
         one, given = sharding.gathered((Observations(*parts), model))
+        if weights is not None and isinstance(given, Covariance):
+            given = given._with_variances(given._variances / weights.astype(real))
         scale = None if scale is None else scale.astype(real)
         at_start = given.estimate(given.start)[1] if isinstance(given, UserFamily) else given
         one = one.without_infinite_variances(at_start)
@@ -147,8 +166,8 @@ def _batched_fit(
 
     own_mask = bool(row_batch(data.mask))
     workspace = model._workspace(own_mask) if isinstance(model, Covariance) else 0
-    shapes = [getattr(scale, "shape", ()), *data.batch_shapes]
-    return over_leading_axes(single, shapes, scale, *data, workspace=workspace)
+    shapes = [getattr(scale, "shape", ()), row_batch(weights), *data.batch_shapes]
+    return over_leading_axes(single, shapes, scale, weights, *data, workspace=workspace)
 
 
 def _family(model: Covariance, keep: Any, real: Any, estimate_within: bool) -> Family:

@@ -10,6 +10,7 @@ import numpy as np
 from jax_bqr._covariances.covariance import Covariance
 from jax_bqr._formula.result import FormulaFit, run_fit
 from jax_bqr._inputs import host
+from jax_bqr._regression.result import GLSResult
 
 
 def fit_formula(
@@ -28,12 +29,15 @@ def fit_formula(
     Args:
         formula: Such as `"y ~ dose * sex + (time | subject)"`.
         table: A pandas or Polars table, or a dict of arrays, with n rows. Strings, categories and
-            booleans are factors. A row with a missing value in a used column is dropped.
-        responses: For a formula with no left side: m column names, or an array (m, n). Each is
-            fitted on its own, and drops only its own missing rows.
-        weights: A column's name, or n inverse variances. A zero drops its row.
-        correlation: A covariance for the residuals of all n rows, such as `AR1(0.0, groups=...)`,
-            which is estimated. Beside a random term it must be an `AR1`.
+            booleans are factors. Each variable is evaluated on all rows, and then a row where one
+            is missing is dropped.
+        responses: For a formula with no left side: m column names, an array (m, n), or a table
+            with a row or a column for each. Each is fitted on its own, and drops only its own
+            missing rows.
+        weights: A column's name, or inverse variances of shape (n,) or (m, n). A zero drops its row.
+        correlation: A covariance for the residuals of all n rows, which is estimated. It may name
+            columns, as in `AR1(0.0, times="week", groups="subject")`. Beside a random term it must
+            be an `AR1`.
         method: `"reml"` or `"ml"`.
 
     Returns:
@@ -60,20 +64,18 @@ def fit_formula(
             f"{type(correlation).__name__}."
         )
     _require_extra()
-    from jax_bqr._formula.model import covariance_of, read_model
+    from jax_bqr._formula.correlations import to_estimate
+    from jax_bqr._formula.model import read_model
 
     caller = sys._getframe(1)
     scope = collections.ChainMap(dict(caller.f_locals), caller.f_globals)
     model = read_model(formula, table, responses, weights, correlation, scope)
-    if correlation is not None and correlation._row_count() not in (None, len(model.rows)):
-        raise ValueError(
-            f"correlation is for {correlation._row_count()} rows, but the table has "
-            f"{len(model.rows)}. Build it from the whole table, with the rows that will be dropped."
-        )
-    X, covariance = model.in_place(model.design.fixed.values), covariance_of(model, correlation)
+    X, covariance = model.in_place(model.design.fixed.values), to_estimate(model)
     result = run_fit(X, model.y, model.weights, covariance, method, model.design.fixed.names)
     fit = FormulaFit(formula, method, result, X, model, covariance)
-    converged = np.asarray(getattr(result, "converged", np.isfinite(fit._gls.coef).all(axis=-1)))
+    converged = np.asarray(
+        np.isfinite(result.coef).all(axis=-1) if isinstance(result, GLSResult) else result.converged
+    )
     if not converged.all():
         which = f" for {(~converged).sum()} of {converged.size} responses" * converged.ndim
         host.warn(f"The fit failed or did not converge{which}. See summary().")
@@ -92,7 +94,7 @@ def compare(*fits: FormulaFit) -> Any:
     Returns:
         A pandas table by formula, from the fewest parameters to the most, with the columns `aic`,
         `bic`, `loglik`, `chi2`, `df` and `p`. The last three test each fit against the one above
-        it, which must be a special case of it. A fit that did not converge has NaN.
+        it, and `p` is NaN unless that is a special case of it. A fit that did not converge has NaN.
 
     Raises:
         ValueError: If the fits differ in their rows or their responses.
@@ -114,16 +116,20 @@ def compare(*fits: FormulaFit) -> Any:
                 "missing value in either model's columns, and fit both again."
             )
         if (
-            not np.array_equal(fit.y[fit.mask], first.y[first.mask])
+            not np.array_equal(fit._observed[fit.mask], first._observed[first.mask])
             or fit.responses != first.responses
         ):
             raise ValueError(
                 f"{first.formula!r} and {fit.formula!r} have different responses, or different "
                 "rows, so their likelihoods cannot be compared."
             )
-    from jax_bqr._formula import tables
+    from jax_bqr._formula import nesting, tables
 
-    return tables.comparison(fits)
+    models = [nesting.Candidate(f.X, f.y, f._weights, f._start, f._rows) for f in fits]
+    return tables.comparison(
+        [fit._by_maximum_likelihood() for fit in fits],
+        lambda small, large: nesting.is_special_case(models[small], models[large]),
+    )
 
 
 def _require_extra() -> None:

@@ -1,10 +1,13 @@
 """Reads the columns of a pandas or Polars table, or of a dict, into plain NumPy arrays.
 
-`model.py` and `design.py` read the data of a fit with it, and `tables.py` that of a prediction.
+`model.py` reads the data of a fit with it, and `design.py` that of a prediction.
 """
 
+import contextlib
+import datetime
 import difflib
 import numbers
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -22,17 +25,35 @@ class Column(NamedTuple):
     values: NDArray[Any]
     levels: list[Any] | None = None
     is_declared: bool = False  # as categories, so that its text is not numbers read wrongly
+    is_ordered: bool = False
 
     @property
     def missing(self) -> NDArray[np.bool_]:
         return np.isnan(self.values) if self.levels is None else self.values < 0
 
-    def on(self, rows: NDArray[np.bool_]) -> "Column":
-        """Without the levels that these rows do not use. None of them may be missing."""
+    def take(self, rows: Any) -> "Column":
+        return self._replace(values=self.values[rows])
+
+    def as_series(self, index: Any) -> pd.Series:
+        """As an expression gets it: of the same type, whatever kind of table it came from."""
         if self.levels is None:
-            return Column(self.values[rows])
-        used, codes = np.unique(self.values[rows], return_inverse=True)
-        return self._replace(values=codes, levels=[self.levels[i] for i in used])
+            return pd.Series(self.values, index, copy=True)
+        levels = pd.Index(self.levels, object, tupleize_cols=False)
+        if self.is_declared:
+            return pd.Series(pd.Categorical.from_codes(self.values, levels, self.is_ordered), index)
+        series = pd.Series(np.append(levels, None)[self.values], index, object)
+        kind = pd.api.types.infer_dtype(levels)
+        if kind == "boolean":
+            return series.astype("boolean" if self.missing.any() else bool)
+        if kind in ("date", "datetime", "timedelta"):
+            return pd.to_timedelta(series) if kind == "timedelta" else pd.to_datetime(series)
+        return series
+
+    def codes_among(self, known: list[Any], unseen: int = -1) -> NDArray[np.int_]:
+        """Each row's place among the `known` labels, and −1 where it is missing."""
+        factor = self.as_factor()
+        places = positions(factor.levels or [], known)
+        return np.asarray(np.append(np.where(places < 0, unseen, places), -1)[factor.values])
 
     def as_factor(self) -> "Column":
         if self.levels is not None:
@@ -75,7 +96,7 @@ class Table:
             places = self._table.columns.get_indexer(names)
             part = self._table.iloc[:, places]
             if (places >= 0).all() and all(kind.kind in "fiu" for kind in set(part.dtypes)):
-                return np.asarray(part.to_numpy(float, na_value=np.nan).T)
+                return np.array(part.to_numpy(float, na_value=np.nan).T)
         return np.stack([require_numbers(self.column(name), f"Column {name!r}") for name in names])
 
     def suggestion(self, name: str) -> str:
@@ -98,7 +119,7 @@ class Table:
         self.require_index(
             getattr(values, "index", None) if host.is_pandas(values) else None, label
         )
-        return _read(values)
+        return read(values)
 
     def require_index(self, index: Any, label: str) -> None:
         self.index = index if self.index is None else self.index
@@ -109,7 +130,7 @@ class Table:
             )
 
 
-def _read(values: Any) -> Column:
+def read(values: Any) -> Column:
     if type(values).__module__.startswith("polars"):
         values = _from_polars(values)
     elif isinstance(values, np.ma.MaskedArray):
@@ -119,10 +140,11 @@ def _read(values: Any) -> Column:
         values = values.astype(str if values.dtype.kind == "S" else values.dtype.newbyteorder("="))
     series = pd.Series(values)
     if isinstance(series.dtype, pd.CategoricalDtype):
-        return Column(series.cat.codes.to_numpy(int), series.cat.categories.tolist(), True)
+        codes, levels = series.cat.codes.to_numpy(int, copy=True), series.cat.categories.tolist()
+        return Column(codes, levels, True, bool(series.cat.ordered))
     kind = pd.api.types.infer_dtype(series, skipna=True)
     if kind in ("integer", "floating", "mixed-integer-float", "integer-na", "decimal", "empty"):
-        floats = series.to_numpy(float, na_value=np.nan)
+        floats = series.to_numpy(float, copy=True, na_value=np.nan)
         # Longer integers can only be labels, and floats would merge them.
         if kind != "integer" or not (abs(floats) >= 2**53).any():
             return Column(floats)
@@ -134,7 +156,7 @@ def _read(values: Any) -> Column:
 def _from_polars(series: Any) -> Any:
     kind = type(series.dtype).__name__
     if kind == "Enum":
-        return pd.Categorical(series.to_list(), series.dtype.categories.to_list())
+        return pd.Categorical(series.to_list(), series.dtype.categories.to_list(), ordered=True)
     if kind == "Categorical":
         return pd.Categorical(series.to_list())
     return (
@@ -150,16 +172,44 @@ def in_order(levels: list[Any]) -> list[int]:
         return sorted(range(len(levels)), key=lambda i: str(levels[i]))
 
 
+def plain(label: Any) -> Any:
+    """As one of Python's own types, so that a stored fit does not depend on pandas' formats."""
+    if isinstance(label, pd.Timestamp | np.datetime64):
+        label = pd.Timestamp(label)
+        is_python = not label.nanosecond and not type(label.tzinfo).__module__.startswith("pandas")
+        return label.to_pydatetime() if is_python else str(label)
+    if isinstance(label, pd.Timedelta):
+        return label.to_pytimedelta()
+    if type(label).__module__.startswith("pandas"):
+        return str(label)
+    return label.item() if isinstance(label, np.generic) else label
+
+
 def as_text(label: Any) -> str:
     """By which labels are matched between tables, so that 7, 7.0 and "7" are one group."""
     is_whole = isinstance(label, numbers.Real) and not isinstance(label, bool) and label % 1 == 0
-    return str(int(label) if is_whole else label)
+    return str(int(label) if is_whole else plain(label))
 
 
-def positions(labels: Iterable[Any], known: Iterable[Any]) -> NDArray[np.int_]:
+def _loose_text(label: Any) -> str:
+    """The same for a date and its midnight, and for the ways to write a time or a whole number."""
+    text = re.sub(r"^(-?\d+)\.0*$", r"\1", as_text(label).strip())
+    if re.match(r"\d{4}-\d\d-\d\d", text):
+        with contextlib.suppress(ValueError):
+            moment = datetime.datetime.fromisoformat(text)
+            return str(moment.astimezone(datetime.UTC) if moment.tzinfo else moment)
+    return text
+
+
+def positions(labels: Iterable[Any], known: list[Any]) -> NDArray[np.int_]:
     """Of each label among the known ones, or −1."""
-    places = {as_text(label): i for i, label in enumerate(known)}
-    return np.array([places.get(as_text(label), -1) for label in labels], int)
+    labels, places = list(labels), {as_text(label): i for i, label in enumerate(known)}
+    found = np.array([places.get(as_text(label), -1) for label in labels], int)
+    if (found < 0).any():
+        places = {_loose_text(label): i for i, label in enumerate(known)}
+        for i in np.flatnonzero(found < 0):
+            found[i] = places.get(_loose_text(labels[i]), -1)
+    return found
 
 
 def require_numbers(column: Column, label: str) -> NDArray[Any]:
@@ -173,8 +223,19 @@ def require_numbers(column: Column, label: str) -> NDArray[Any]:
     )
 
 
-def require_usable(column: Column, name: str) -> None:
-    """For a column that a formula uses as it is, and not through C(name)."""
+def require_tidy(levels: list[Any], label: str) -> None:
+    seen: dict[str, str] = {}
+    for level in (level for level in levels if isinstance(level, str)):
+        twin = seen.setdefault(" ".join(level.split()), level)
+        if twin != level:
+            raise ValueError(
+                f"{label!r} has the levels {twin!r} and {level!r}, which differ only in spaces. "
+                "Strip them, as with .str.strip()."
+            )
+
+
+def require_usable(column: Column, name: str, is_column: bool) -> None:
+    """For a variable that goes into a matrix as it is, and not through C(name)."""
     if column.levels is None or column.is_declared:
         return
     if any(hasattr(level, "year") or hasattr(level, "days") for level in column.levels):
@@ -186,7 +247,7 @@ def require_usable(column: Column, name: str) -> None:
         [x.replace(",", ".") if isinstance(x, str) else str(x) for x in column.levels]
     )
     count = pd.to_numeric(texts, errors="coerce").notna().sum()
-    if count == len(texts) or (count > 2 and count >= len(texts) * 0.6):
+    if is_column and (count == len(texts) or (count > 2 and count >= len(texts) * 0.6)):
         raise ValueError(
             f"Column {name!r} holds numbers as text. Convert it, as with pandas.to_numeric, or "
             f"write C({name}) to use it as a factor."

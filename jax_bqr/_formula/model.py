@@ -1,9 +1,16 @@
-"""From the arguments of `fit_formula` to the arrays and the covariance of a fit.
+"""From the arguments of `fit_formula` to the arrays of a fit, in R's order.
 
-Every row of the table stays in place, and a mask drops it. So a `correlation` keeps its own
-times and groups, and sees a dropped row as a gap.
+1. Each variable is evaluated on the whole table.
+2. The rows where one of them is missing are dropped.
+3. Each is numbers or a factor, by the type of its values. A factor keeps the levels that are left.
+4. The terms are coded.
+
+Every row of the table stays in place, and a mask drops it. So a `correlation` keeps its own times
+and groups, and sees a dropped row as a gap.
 """
 
+import collections
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,28 +18,42 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jax_bqr._covariances.autoregressive import AR1
-from jax_bqr._covariances.covariance import Covariance, as_known_variances
-from jax_bqr._covariances.random_effects import RandomEffects
-from jax_bqr._covariances.random_intercept import RandomIntercept
-from jax_bqr._covariances.variance_components import VarianceComponents
-from jax_bqr._formula import columns, syntax
+from jax_bqr._covariances.covariance import Covariance
+from jax_bqr._formula import coding, columns, correlations, syntax, variables
 from jax_bqr._formula.columns import Column, Table
-from jax_bqr._formula.design import Design, read_columns
+from jax_bqr._formula.design import Design
+from jax_bqr._formula.expressions import Expression
+from jax_bqr._formula.functions import BUILT_IN
+from jax_bqr._formula.names import Aliases
+from jax_bqr._formula.responses import column_names, read_responses, read_weights
+from jax_bqr._formula.variables import Values
 from jax_bqr._inputs import host
 
 
 class Model(NamedTuple):
     design: Design
-    rows: NDArray[np.bool_]  # those of the design
-    y: NDArray[Any]  # (n,) or (m, n), with NaN on the rows that it drops
-    weights: NDArray[Any] | None
+    observed: NDArray[Any]  # (n,) or (m, n), with NaN on the rows that it drops
+    weights: NDArray[Any] | None  # (n,) or (m, n)
     responses: list[Any] | None
+    correlation: Covariance | None
     dropped: dict[str, int]  # the rows, by reason
+
+    @property
+    def y(self) -> NDArray[Any]:
+        """What is fitted: the response less its offsets."""
+        if not self.design.parsed.offsets:
+            return self.observed
+        return np.asarray(self.observed - self.in_place(self.design.offset))
 
     def in_place(self, values: NDArray[Any]) -> NDArray[Any]:
         """One entry for each row of the table. A dropped row repeats a row that is used."""
-        return np.asarray(values[np.maximum(np.cumsum(self.rows) - 1, 0)])
+        return np.asarray(values[np.maximum(np.cumsum(self.design.rows) - 1, 0)])
+
+
+class _Evaluated(NamedTuple):
+    label: str
+    expression: Expression
+    values: Values
 
 
 def read_model(
@@ -43,107 +64,93 @@ def read_model(
     correlation: Covariance | None,
     scope: Mapping[str, Any],
 ) -> Model:
-    parsed, table = syntax.parse(formula), Table(given)
-    if bool(parsed.response) == (responses is not None):
+    table = Table(given)
+    aliases = Aliases(table.names, collections.ChainMap(scope, BUILT_IN))  # type: ignore[arg-type]
+    taken = set(column_names(responses))
+    parsed = syntax.parse(formula, aliases, [name for name in table.names if name not in taken])
+    if (parsed.response is None) == (responses is None):
         raise ValueError(
             "Give the response on the left of ~, or leave that side empty and pass responses."
         )
-    if not parsed.fixed:
-        raise ValueError("The formula needs an intercept or another fixed term.")
-    data, outside = read_columns(parsed, table, scope)
-    names, Y = (None, None) if responses is None else _read_responses(responses, table)
-    w = None if weights is None else _read_weights(weights, table)
-    for name, index in getattr(correlation, "_indexes", {}).items():
-        table.require_index(index, f"The correlation's {name}")
-
-    missing = [np.zeros(table.length or 0, bool), *(column.missing for column in data.values())]
-    missing += [] if w is None else [np.isnan(w)]
-    missing += [] if Y is None else [np.isnan(Y).all(axis=0)]
-    is_missing = np.any(missing, axis=0)
-    rows = ~is_missing if w is None else ~is_missing & (w > 0)
-    if not rows.any():
-        empty = [repr(name) for name, column in data.items() if column.missing.all()]
-        raise ValueError(f"No row has all its values{f': {empty[0]} has none' if empty else ''}.")
-    data = {name: column.on(rows) for name, column in data.items()}
-    design = Design(formula, data or {"": Column(np.zeros(rows.sum()))}, outside)
-    if Y is None:
-        Y = np.full(len(rows), np.nan)
-        Y[rows] = design.response()
-    dropped = {
-        "missing values": int(is_missing.sum()),
-        "a weight of zero": int((~rows & ~is_missing).sum()),
-    }
-    w = None if w is None else np.where(rows, w, 1)
-    return Model(design, rows, Y if rows.all() else np.where(rows, Y, np.nan), w, names, dropped)
-
-
-def _read_weights(weights: Any, table: Table) -> NDArray[Any]:
-    is_name = isinstance(weights, str)
-    label = f"Column {weights!r}, the weights," if is_name else "weights"
-    column = table.column(weights) if is_name else table.aligned(weights, label)
-    values = columns.require_numbers(column, label)
-    if (values < 0).any() or np.isinf(values).any():
-        raise ValueError(f"{label} must be finite and not negative.")
-    return values
-
-
-def _read_responses(responses: Any, table: Table) -> tuple[list[Any], NDArray[Any]]:
-    if isinstance(responses, pd.DataFrame) or host.is_polars_table(responses):
-        own = Table(responses)
-        table.require_index(own.index, "responses")
-        names, Y = _read_responses(own.names, own)
-    elif isinstance(responses, str) or (len(responses) and isinstance(next(iter(responses)), str)):
-        names = [responses] if isinstance(responses, str) else list(map(str, responses))
-        Y = table.numbers(names)
+    data = {name: table.column(name) for name in aliases.columns.values()}
+    codes = [*filter(None, [parsed.response]), *parsed.variables]
+    found = {code: _evaluated(code, aliases, table, data, scope) for code in codes}
+    if parsed.response is None:
+        names, Y = read_responses(responses, table)
     else:
-        Y = np.asarray(host.to_numpy(responses), float)
-        names = list(range(len(Y)))
-    n = table.row_count()
-    if Y.ndim != 2 or Y.shape[1] != n or not len(Y):
-        advice = " Pass its transpose." if Y.shape[:1] == (n,) and Y.ndim == 2 else ""
+        names, Y = None, _numbers(found[parsed.response], "The left side")
+    w = None if weights is None else read_weights(weights, table, names)
+    correlation, lacks_label = correlations.on_table(correlation, table)
+
+    gaps = [lacks_label, *(each.values.missing for each in found.values())]
+    is_missing = np.any(gaps, axis=0) | np.isnan(Y) | (False if w is None else np.isnan(w))
+    is_used = ~is_missing if w is None else ~is_missing & (w > 0)
+    rows, has_values = (np.atleast_2d(flags).any(axis=0) for flags in (is_used, ~is_missing))
+    if not rows.any():
+        empty = [repr(each.label) for each in found.values() if each.values.missing.all()]
+        raise ValueError(f"No row has all its values{f': {empty[0]} has none' if empty else ''}.")
+    if parsed.response is not None:
+        variables.require_finite(Y[rows], found[parsed.response].label)
+    dropped = {
+        "missing values": int((~has_values).sum()),
+        "a weight of zero": int((has_values & ~rows).sum()),
+    }
+    w = None if w is None else np.where(w > 0, w, 1)
+    design = _design(parsed, found, data, rows)
+    return Model(design, np.where(is_used, Y, np.nan), w, names, correlation, dropped)
+
+
+def _evaluated(
+    code: str, aliases: Aliases, table: Table, data: Mapping[str, Column], scope: Mapping[str, Any]
+) -> _Evaluated:
+    label = aliases.label(code)
+    try:
+        expression = Expression.of(code, aliases.columns, table, scope)
+    except SyntaxError as error:
+        raise ValueError(f"{label!r} would not mean what it does in R: {error.msg}.") from None
+    index = pd.RangeIndex(table.row_count()) if table.index is None else table.index
+    values = variables.evaluate(expression, label, data, index)
+    if not variables.is_rowwise(expression, values, data, index):
+        # It is never evaluated again, and may have used a whole table of the caller's.
+        return _Evaluated(label, expression._replace(outside={}), values._replace(is_rowwise=False))
+    gaps = [data[name].missing for name in expression.columns.values()]
+    if values.column.levels is None and (count := (values.missing & ~np.any(gaps, axis=0)).sum()):
+        host.warn(f"{label!r} is undefined on {count} rows, which are dropped.")
+    return _Evaluated(label, expression, values)
+
+
+def _numbers(found: _Evaluated, role: str) -> NDArray[Any]:
+    column = found.values.column
+    if column.values.size != len(column.values):
         raise ValueError(
-            f"responses must be column names, or an array of shape (m, {n}); got shape "
-            f"{Y.shape}.{advice}"
+            f"{role} {found.label!r} must give one column of numbers. For several responses, "
+            "leave the left side empty and pass responses."
         )
-    if np.isinf(Y).any():
-        name = names[int(np.isinf(Y).any(axis=1).argmax())]
-        raise ValueError(
-            f"The response {name!r} has an infinite value. Mark it as missing with NaN."
-        )
-    return names, Y
+    is_column = found.expression.code in found.expression.columns
+    return columns.require_numbers(
+        column, f"{'Column' if is_column else role} {found.label!r}"
+    ).ravel()
 
 
-def covariance_of(model: Model, correlation: Covariance | None) -> Covariance | None:
-    """To be estimated. None if the model is one of weighted least squares."""
-    design, within = model.design, 1.0 if model.weights is None else 1 / model.weights
-    if correlation is not None and model.weights is not None:
-        name = correlation._variances_name
-        own = np.asarray(correlation._variances)
-        correlation = correlation._with(**{name: as_known_variances(own * within, name)})
-    if not design.random:
-        return correlation
-
-    parts = [
-        (model.in_place(Z.values), model.in_place(design.groupings[term.grouping].codes))
-        for Z, term in zip(design.random, design.parsed.random, strict=True)
-    ]
-    if correlation is not None:
-        if len(parts) > 1 or not isinstance(correlation, AR1):
-            raise ValueError(
-                "Beside random effects, correlation must be an AR1, and there must be one random "
-                "term, such as (1 | g) or (x | g)."
-            )
-        Z, groups = parts[0]
-        if correlation.groups is not None:  # a dropped row has no group of its own here
-            own = np.asarray(correlation.groups)
-            correlation = correlation._with(
-                groups=host.as_constant(model.in_place(own[model.rows]))
-            )
-        return RandomEffects(np.zeros((Z.shape[1],) * 2), Z, groups=groups, within=correlation)
-    terms = [
-        RandomIntercept(0.0, groups=groups)
-        if Z.shape[1] == 1 and (Z == 1).all()
-        else RandomEffects(np.zeros((Z.shape[1],) * 2), Z, groups=groups)
-        for Z, groups in parts
-    ]
-    return VarianceComponents(terms, within=within)
+def _design(
+    parsed: syntax.Parsed, found: dict[str, _Evaluated], data: dict[str, Column], rows: Any
+) -> Design:
+    term_lists = [parsed.fixed, *(term.terms for term in parsed.random)]
+    coded = set(itertools.chain(*itertools.chain(*term_lists)))
+    groupings = {code for term in parsed.random for code in term.grouping}
+    made = {}
+    for code in (c for c in parsed.variables if c in coded | groupings or c in parsed.offsets):
+        label, expression, values = found[code]
+        if code in parsed.offsets:
+            values = values._replace(column=Column(_numbers(found[code], "The offset")), wide=None)
+        elif code in coded:
+            columns.require_usable(values.column, label, is_column=code in expression.columns)
+        if code in groupings and values.wide:
+            raise ValueError(f"The grouping {label!r} must be one column of labels.")
+        made[code] = variables.as_variable(label, expression, values, rows, code in coded)
+    blocks = [coding.blocks_of(terms, made) for terms in term_lists]
+    stored = {
+        name: column._replace(levels=column.levels and list(map(columns.plain, column.levels)))
+        for name, column in data.items()
+    }
+    return Design(parsed, made, blocks, stored, rows)

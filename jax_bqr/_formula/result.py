@@ -1,16 +1,15 @@
 """The result of `fit_formula`. Its methods import what needs pandas when they are called."""
 
-import dataclasses
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from jax_bqr._covariances.covariance import Covariance
-from jax_bqr._estimation.covariance_fit import fit_covariance
+from jax_bqr._estimation.covariance_fit import fit_each
 from jax_bqr._estimation.result import CovarianceFit
+from jax_bqr._formula.record import Record, record_of
 from jax_bqr._inputs.checks import as_flag
 from jax_bqr._regression.gls import gls
 from jax_bqr._regression.result import GLSResult
@@ -38,9 +37,9 @@ def run_fit(
     if covariance is None:
         return gls(labelled, y, weights=weights, mask=mask)
     is_serial = getattr(covariance, "_serial", None) is not None
-    return fit_covariance(
-        labelled, y, covariance, method=method, mask=mask, estimate_within=is_serial
-    )
+    # Weights that all responses share are in the covariance already.
+    own = weights if weights is not None and weights.ndim > 1 else None
+    return fit_each(labelled, y, covariance, None, method, mask, None, is_serial, own)
 
 
 class FormulaFit:
@@ -52,7 +51,7 @@ class FormulaFit:
         responses: Their names or numbers, or None for a formula with a left side.
         result: The `CovarianceFit`, or with nothing to estimate the `GLSResult`.
         X: Shape (n, k), with a row for each row of the table. A dropped row repeats another.
-        y: Shape (n,) or (m, n), with NaN on the dropped rows.
+        y: Shape (n,) or (m, n): the response less any offset, with NaN on the dropped rows.
         mask: Like y, and True on the rows that are used.
     """
 
@@ -61,20 +60,20 @@ class FormulaFit:
     ):
         self.formula, self.method, self.responses = formula, method, model.responses
         self.result: CovarianceFit | GLSResult = result
-        self.X, self.y, self.mask = X, model.y, ~np.isnan(model.y)
-        self._rows, self._weights, self._dropped = model.rows, model.weights, model.dropped
-        self._start, self._stored_design, self._design = start, model.design.stored(), model.design
+        self.X, self.y, self.mask = X, model.y, ~np.isnan(model.observed)
+        self._rows, self._weights, self._dropped = model.design.rows, model.weights, model.dropped
+        self._start, self._design, self._observed = start, model.design, model.observed
 
     def coefficients(self, level: float = 0.95) -> Any:
         """By coefficient: `estimate`, `stderr`, `df`, `t`, `p`, `lower` and `upper`.
 
         A coefficient that is aliased with others, as by an empty cell, has NaN throughout.
         """
-        return _tables().coefficients(self, level)
+        return _tables().coefficients(self._record, level)
 
     def anova(self) -> Any:
         """Type III tests, by term: `F`, `df_num`, `df_den` and `p`."""
-        return _tables().anova(self)
+        return _tables().anova(self._record)
 
     def variances(self) -> Any:
         """A row for each variance: `group`, `term`, `variance`, `sd` and `correlation`.
@@ -83,11 +82,11 @@ class FormulaFit:
         second and later effects follow as `correlation_2` and so on, if there are any. In the row
         of the residuals it is the estimated `rho`.
         """
-        return _tables().variances(self)
+        return _tables().variances(self._record)
 
     def random_effects(self) -> dict[str, Any]:
         """For each grouping, the predicted effects by level, with a column for each term."""
-        return _tables().random_effects(self)  # type: ignore[no-any-return]
+        return _tables().random_effects(self._record)  # type: ignore[no-any-return]
 
     def predict(self, new_table: Any, random: bool = True) -> NDArray[Any]:
         """The mean of the left side for each new row: shape (rows,), or (m, rows).
@@ -97,57 +96,51 @@ class FormulaFit:
             random: Add the random effects. A group that was not seen has none.
 
         Raises:
-            ValueError: For a level of a fixed factor that the fit has not seen.
+            ValueError: For a level of a fixed factor that the fit has not seen, and for a term whose
+                value depends on the other rows, such as a lag.
         """
-        return _tables().prediction(self, new_table, as_flag(random, "random"))  # type: ignore[no-any-return]
+        return _tables().prediction(self._record, new_table, as_flag(random, "random"))  # type: ignore[no-any-return]
 
     def summary(self) -> str:
         """The fit in words and tables. For many responses it gives counts and ranges."""
         from jax_bqr._formula.summary import summarize
 
-        return summarize(self)
+        return summarize(self._record)
 
     def __repr__(self) -> str:
         count = "" if self.responses is None else f", {len(self.responses)} responses"
         return f"FormulaFit({self.formula!r}, {self._rows.sum()} rows{count})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            k: v for k, v in vars(self).items() if k not in ("_design", "_hypotheses", "_tested")
-        }
+        derived = {"_record", "_design"} if "_stored_design" in vars(self) else {"_record"}
+        return {name: value for name, value in vars(self).items() if name not in derived}
+
+    # A fit of format 4 lacks these two.
 
     @cached_property
     def _design(self) -> Any:
-        from jax_bqr._formula.design import Design
+        from jax_bqr._formula.version_4.design import StoredDesign
 
-        return Design.restored(self._stored_design)
-
-    @cached_property
-    def _hypotheses(self) -> dict[str, NDArray[Any]]:
-        from jax_bqr._formula.type_three import hypotheses
-
-        return hypotheses(self._design)
-
-    @property
-    def _gls(self) -> GLSResult:
-        return self.result.fit if isinstance(self.result, CovarianceFit) else self.result
+        return StoredDesign(vars(self)["_stored_design"])
 
     @cached_property
-    def _tested(self) -> Any:
-        """The result, with the standard errors of lme4, whose ML scale divides by the rows."""
-        if self.method != "ml" or not self._design.random:
-            return self.result
-        fit = jax.tree.map(np.asarray, self._gls)
-        shrinkage = np.sqrt(fit.df_resid / (fit.df_resid + fit.rank)).astype(fit.stderr.dtype)
-        factor = fit._sampling.factor * shrinkage[..., None, None]
-        sampling = dataclasses.replace(fit._sampling, factor=factor)
-        fit = fit._replace(stderr=fit.stderr * shrinkage[..., None])._with_extra(sampling)
-        return dataclasses.replace(self.result, fit=fit)  # type: ignore[type-var]
+    def _observed(self) -> Any:
+        return self.y
 
-    def _by_maximum_likelihood(self) -> CovarianceFit | GLSResult:
+    @cached_property
+    def _record(self) -> Record:
+        return self._record_of(self.result)
+
+    def _record_of(self, result: CovarianceFit | GLSResult) -> Record:
+        about = {"formula": self.formula, "responses": self.responses, "dropped": self._dropped}
+        about |= {"rows": self._rows, "mask": self.mask, "is_weighted": self._weights is not None}
+        return record_of(result, self._design, **about)
+
+    def _by_maximum_likelihood(self) -> Record:
         if self.method == "ml" or self._start is None:
-            return self.result
-        return run_fit(self.X, self.y, self._weights, self._start, "ml", list(self._gls.names))
+            return self._record
+        names = list(self._record.gls.names)
+        return self._record_of(run_fit(self.X, self.y, self._weights, self._start, "ml", names))
 
 
 def _tables() -> Any:

@@ -8,59 +8,54 @@ import numpy as np
 import pandas as pd
 
 from jax_bqr._estimation import notes
-from jax_bqr._estimation.result import CovarianceFit
 from jax_bqr._formula import tables
-from jax_bqr._formula.result import FormulaFit
+from jax_bqr._formula.record import Record
 from jax_bqr._regression.summary import Table, problems
 
 _MOST_NAMED = 5
 
 
-def summarize(fit: FormulaFit) -> Table:
+def summarize(fit: Record) -> Table:
     body = _one_response(fit) if fit.responses is None else _many_responses(fit)
     return Table("\n".join([*_heading(fit), *body]))
 
 
-def _heading(fit: FormulaFit) -> Iterator[str]:
-    design = fit._design
-    if isinstance(fit.result, CovarianceFit):
+def _heading(fit: Record) -> Iterator[str]:
+    design = fit.design
+    if fit.estimated is not None:
         kind = "Linear mixed model" if design.random else "Generalized least squares"
-        yield f"{kind}, fitted by {notes.METHODS[fit.method]}"
+        yield f"{kind}, fitted by {notes.METHODS[str(fit.estimated.method)]}"
     else:
-        yield f"Linear model, fitted by {'' if fit._weights is None else 'weighted '}least squares"
+        yield f"Linear model, fitted by {'weighted ' * fit.is_weighted}least squares"
     yield f"Formula: {fit.formula}"
-    dropped = [f"{count} dropped for {reason}" for reason, count in fit._dropped.items() if count]
-    yield f"Rows: {', '.join([f'{fit._rows.sum()} used', *dropped])}"
+    dropped = [f"{count} dropped for {reason}" for reason, count in fit.dropped.items() if count]
+    yield f"Rows: {', '.join([f'{fit.rows.sum()} used', *dropped])}"
     if design.random:
-        groups = (f"{':'.join(names)} {len(g.levels)}" for names, g in design.groupings.items())
+        groups = dict.fromkeys(f"{g.name} {g.codes.max() + 1}" for _, g in design.random)
         yield f"Groups: {', '.join(groups)}"
 
 
-def _one_response(fit: FormulaFit) -> Iterator[str]:
-    result, found = fit.result, tables.criteria(fit, fit.result)
-    name = "REML log-likelihood" if getattr(result, "method", "") == "reml" else "log-likelihood"
+def _one_response(fit: Record) -> Iterator[str]:
+    result, found = fit.estimated, tables.criteria(fit)
+    name = "REML log-likelihood" if result and result.method == "reml" else "log-likelihood"
     yield f"AIC {found.aic:.2f}, BIC {found.bic:.2f}, {name} {found.loglik:.2f}"
-    yield f"\nVariances:\n{_text(fit.variances(), index=False)}"
-    if (
-        isinstance(result, CovarianceFit)
-        and isinstance(result.params, dict)
-        and "ar" in result.params
-    ):
+    yield f"\nVariances:\n{_text(tables.variances(fit), index=False)}"
+    if result is not None and isinstance(result.params, dict) and "ar" in result.params:
         yield ", ".join(f"{key} {np.round(np.asarray(v), 4)}" for key, v in result.params.items())
-    tests = ", with Satterthwaite's degrees of freedom" * isinstance(result, CovarianceFit)
-    yield f"\nCoefficients{tests}:\n{_text(fit.coefficients().rename_axis(None))}\n"
+    tests = ", with Satterthwaite's degrees of freedom" * (result is not None)
+    yield f"\nCoefficients{tests}:\n{_text(tables.coefficients(fit).rename_axis(None))}\n"
 
-    gls = jax.tree.map(np.asarray, fit._gls)
+    gls = jax.tree.map(np.asarray, fit.gls)
     yield from problems(gls, list(gls.names))
-    if isinstance(result, CovarianceFit):
+    if result is not None:
         yield from notes.flags(result)
         yield from notes.sign_changes(result.covariance)
     yield from _aliased(gls)
 
 
-def _many_responses(fit: FormulaFit) -> Iterator[str]:
-    names, gls = np.array(fit.responses, object), jax.tree.map(np.asarray, fit._gls)
-    lost = fit._rows.sum() - fit.mask.sum(axis=1)
+def _many_responses(fit: Record) -> Iterator[str]:
+    names, gls = np.array(fit.responses, object), jax.tree.map(np.asarray, fit.gls)
+    lost = fit.rows.sum() - fit.mask.sum(axis=1)
     yield f"Responses: {len(names)}"
     if lost.any():
         yield f"  {(lost > 0).sum()} drop up to {lost.max()} more rows for their own gaps"
@@ -68,20 +63,20 @@ def _many_responses(fit: FormulaFit) -> Iterator[str]:
         "failed": np.isnan(gls.coef).any(axis=1),
         "with aliased coefficients": ~gls.estimable.all(axis=1),
     }
-    if isinstance(fit.result, CovarianceFit):
-        converged = np.asarray(fit.result.converged)
-        yield f"  {converged.sum()} converged, {np.asarray(fit.result.singular).sum()} singular"
+    if fit.estimated is not None:
+        converged = np.asarray(fit.estimated.converged)
+        yield f"  {converged.sum()} converged, {np.asarray(fit.estimated.singular).sum()} singular"
         flags["did not converge"] = ~converged & ~flags["failed"]
-        flags["not identified"] = converged & ~np.asarray(fit.result.identified)
+        flags["not identified"] = converged & ~np.asarray(fit.estimated.identified)
     for what, which in flags.items():
         if which.any():
             some = ", ".join(map(str, names[which][:_MOST_NAMED]))
             yield f"  {which.sum()} {what}: {some}{', ...' * int(which.sum() > _MOST_NAMED)}"
 
-    variances = fit.variances().set_index(["group", "term"], append=True)["variance"]
+    variances = tables.variances(fit).set_index(["group", "term"], append=True)["variance"]
     by_row = variances.groupby(level=[1, 2, 3], sort=False)
     yield f"\nVariances over the responses:\n{_text(_quartiles(by_row).droplevel(0))}"
-    by_name = fit.coefficients().groupby(level="coefficient", sort=False)
+    by_name = tables.coefficients(fit).groupby(level="coefficient", sort=False)
     table = _quartiles(by_name["estimate"]).assign(
         **{"p < 0.05": by_name["p"].agg(lambda p: (p < 0.05).sum())}
     )

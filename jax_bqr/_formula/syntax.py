@@ -1,140 +1,191 @@
-"""lme4's formulas: formulaic parses them, once the terms in bars have been taken out.
+"""A formula's terms, by R's rules. Formulaic parses it, with R's table of operators.
 
-`model.py` and `design.py` call it.
+A *variable* is a column or an expression, known here by its code, in which `names.py` has put
+aliases for the columns. A *term* is a product of variables, and the empty one is the intercept.
 """
 
 import ast
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.algos.tokens_to_ast import tokens_to_ast
+from formulaic.parser.types import ASTNode, Operator, OperatorResolver, Token
 
-_PLACEHOLDER = "random_term_in_bars_"
-_QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
+from jax_bqr._formula.names import Aliases
+
+Term = tuple[str, ...]
+
+_PRECEDENCE = {"|": 1, "||": 1, "+": 2, "-": 2, "*": 3, "/": 3, "in": 4, ":": 5, "^": 7, "**": 7}
+_OF_A_SIGN = 6
 
 
 class RandomTerm(NamedTuple):
-    terms: list[Any]  # formulaic's, for the columns of Z
-    grouping: tuple[str, ...]  # the columns whose combinations are the groups
+    terms: list[Term]  # for the columns of Z
+    grouping: Term  # the variables whose combinations are the groups
 
 
 class Parsed(NamedTuple):
-    response: list[Any]  # one term, or none
-    fixed: list[Any]
+    response: str | None
+    fixed: list[Term]
+    offsets: list[str]
     random: list[RandomTerm]
+    variables: list[str]  # on the right side. As in R, one that is subtracted still drops rows.
 
+
+class _Operators(OperatorResolver):  # type: ignore[misc]
     @property
-    def factors(self) -> list[Any]:
-        """In formulaic's sense: each column or expression that goes into a matrix."""
-        terms = [*self.response, *self.fixed, *(t for part in self.random for t in part.terms)]
-        return [f for term in terms for f in term.factors if f.eval_method.value != "literal"]
+    def operators(self) -> list[Any]:
+        signs = [Operator(s, arity=1, precedence=_OF_A_SIGN, fixity="prefix") for s in "+-"]
+        return signs + [
+            Operator(symbol, arity=2, precedence=rank, associativity="left")
+            for symbol, rank in _PRECEDENCE.items()
+        ]
+
+    def resolve(self, token: Any) -> Iterator[Any]:
+        """Formulaic makes one token of a run such as `+-`. Between two terms, + is no sign."""
+        for symbol in re.findall(r"\w+|\*\*|\|\||.", token.token):
+            found, operators = self._resolve(token, symbol)
+            yield found, sorted(operators, key=lambda operator: -operator.arity)
 
 
-def parse(formula: str) -> Parsed:
+def parse(formula: str, aliases: Aliases, others: Sequence[str]) -> Parsed:
+    """A dot stands for those of the columns `others` that the left side does not use."""
+    *left, right = aliases.hide(formula).split("~", 1)
     try:
-        return _parse(_with_powers(formula))
+        response = _code(left[0], aliases) if left and left[0].strip() else None
+        on_left = {name for alias, name in aliases.columns.items() if alias in (response or "")}
+        reader = _Reader(aliases, [name for name in others if name not in on_left])
+        terms = reader.model(_tree(right))
     except (FormulaicError, SyntaxError) as error:
-        reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error).splitlines()[0])
+        reason = re.sub(r"\x1b\[[0-9;]*m", "", str(getattr(error, "msg", error)).splitlines()[0])
         raise ValueError(
-            f"The formula {formula!r} cannot be read: {reason} Put a name with spaces or symbols "
-            "in backticks."
+            f"The formula {formula!r} cannot be read: {aliases.label(reason).rstrip('.')}. Put a "
+            "name with spaces or symbols in backticks."
         ) from None
+    if response in reader.variables:
+        raise ValueError(f"{aliases.label(response)!r} is on both sides of the formula.")
+    return Parsed(response, terms, reader.offsets, reader.random, list(reader.variables))
 
 
-def _with_powers(formula: str) -> str:
-    """R writes a power as x^2, which Python would take for an exclusive or."""
-    parts = _QUOTED.split(formula)
-    return "".join(part if i % 2 else part.replace("^", "**") for i, part in enumerate(parts))
-
-
-def _parse(formula: str) -> Parsed:
-    tildes = [start for text, start, _ in _operators(formula) if text == "~"]
-    if len(tildes) > 1:
-        raise ValueError(f"A formula has at most one ~; got {formula!r}.")
-    left, right = (formula[: tildes[0]], formula[tildes[0] + 1 :]) if tildes else ("", formula)
-    response = _terms(f"0 + {left}") if left.strip() else []
-    if len(response) > 1 or (response and len(response[0].factors) != 1):
-        raise ValueError(
-            f"The left side must be one column or expression; got {left.strip()!r}. For several, "
-            "leave it empty and pass responses. For a sum, write I(a + b)."
-        )
-    right, in_bars = _without_bars(right)
-    fixed = [term for term in _terms(right) if str(term) != _PLACEHOLDER]
-    if any(_PLACEHOLDER in str(term) for term in fixed):
-        raise ValueError("A random term such as (1 | g) can only be added to the others, with +.")
-    return Parsed(response, fixed, [term for parts in in_bars for term in _random_terms(*parts)])
-
-
-def _terms(text: str) -> list[Any]:
-    return list(formulaic.Formula(text))
-
-
-def _operators(text: str) -> Iterator[tuple[str, int, int]]:
-    """Each parenthesis, bar and tilde outside names and calls, with its start and its end."""
-    for token in tokenize(text):
-        if token.kind.value in ("context", "operator"):
-            span = text[token.source_start : token.source_end + 1]
-            for found in re.finditer(r"\|\|?|[()~]", span):
-                yield found[0], token.source_start + found.start(), token.source_start + found.end()
-
-
-def _without_bars(text: str) -> tuple[str, list[tuple[str, str, str]]]:
-    """The text with a placeholder for each (columns | grouping), and those three parts of each."""
-    depth, opened, bar, done, kept, found = 0, 0, None, 0, "", []
-    for symbol, start, end in _operators(text):
-        if symbol == "(":
-            depth, opened = depth + 1, opened if depth else start
-        elif symbol == ")":
-            depth -= 1
-            if bar and not depth:
-                found.append((text[opened + 1 : bar[1]], bar[0], text[bar[2] : start]))
-                kept, done, bar = f"{kept}{text[done:opened]} {_PLACEHOLDER} ", end, None
-        elif depth != 1 or bar:
+def _tree(text: str) -> Any:
+    tokens, depth = list(tokenize(text)), 0
+    for token in tokens:
+        depth += (token.token == "(") - (token.token == ")")
+        if token.kind is Token.Kind.OPERATOR and "~" in token.token:
+            raise ValueError("A formula has at most one ~.")
+        if token.kind is Token.Kind.OPERATOR and "|" in token.token and not depth:
             raise ValueError("Write each random term in its own parentheses, as in (1 | g).")
+    if not tokens:
+        raise ValueError("The formula has no right side. For an intercept alone, write y ~ 1.")
+    return tokens_to_ast(tokens, _Operators())
+
+
+def _code(text: str, aliases: Aliases) -> str:
+    """In one spelling. R's power is Python's exclusive or, and would bind too weakly there."""
+    text = text.replace("^", "**").replace("%/%", "//").replace("%%", "%")
+    tree = ast.parse(aliases.with_texts(f"({text})"), mode="eval").body
+    in_braces = isinstance(tree, ast.Set) and len(tree.elts) == 1  # Formulaic's way to write I()
+    return ast.unparse(tree.elts[0] if in_braces else tree)  # type: ignore[attr-defined]
+
+
+class _Reader:
+    """Collects what a right side holds beside its fixed terms."""
+
+    def __init__(self, aliases: Aliases, dot: Sequence[str]):
+        self.aliases, self.dot = aliases, dot
+        self.variables: dict[str, None] = {}
+        self.offsets: list[str] = []
+        self.random: list[RandomTerm] = []
+        self.has_intercept = True
+
+    def model(self, tree: Any, is_whole: bool = True) -> list[Term]:
+        """By degree, as R sorts them. The last 0 or 1 decides the intercept, wherever it stands."""
+        outer, self.has_intercept = self.has_intercept, True
+        terms = sorted(self._terms(tree, True, is_whole), key=len)
+        own, self.has_intercept = self.has_intercept, outer
+        return [()] * own + terms
+
+    def _terms(self, node: Any, is_added: bool, is_alone: bool) -> list[Term]:
+        """`is_alone` says that only sums lead here, from the top of the formula."""
+        if not isinstance(node, ASTNode):
+            return self._leaf(node, is_added, is_alone)
+        symbol, (*first, last) = node.operator.symbol, node.args
+        if symbol in ("|", "||"):
+            if not is_alone:
+                raise ValueError("A random term such as (1 | g) can only be added, with +.")
+            self.random += self._random_terms(first[0], symbol, last)
+            return []
+        is_sum = symbol in "+-"
+        left = self._terms(first[0], is_added, is_alone and is_sum) if first else []
+        if symbol == "+":
+            return _distinct(left + self._terms(last, is_added, is_alone))
+        if symbol == "-":
+            removed = list(map(set, self._terms(last, not is_added, False)))
+            return [term for term in left if set(term) not in removed]
+        if symbol in ("^", "**"):
+            return self._power(left, last)
+
+        right = self._terms(last, is_added, False)
+        if not (left and right):
+            raise ValueError(
+                f"The operator {'%in%' if symbol == 'in' else symbol} needs a term on each side, "
+                "and not only a 0, a 1 or one that is subtracted."
+            )
+        if symbol == "/":
+            return _distinct(left + _products([sum(left, ())], right))
+        if symbol == "in":
+            return _products(left, [sum(right, ())])
+        return _distinct((left + right) * (symbol == "*") + _products(left, right))
+
+    def _leaf(self, token: Any, is_added: bool, is_alone: bool) -> list[Term]:
+        if token.token == ".":
+            codes = list(map(self.aliases.of, self.dot))
+        elif token.token in ("0", "1"):
+            self.has_intercept = (token.token == "1") == is_added
+            return []
         else:
-            bar = symbol, start, end
-    if depth:
-        raise ValueError(f"The parentheses in {text.strip()!r} do not match.")
-    return kept + text[done:], found
+            codes = [_code(token.token, self.aliases)]
+        for code in codes:
+            if isinstance(ast.parse(code, mode="eval").body, ast.Constant):
+                raise ValueError(
+                    f"{code} is not a term. Put arithmetic in I(), as in I(2 * x), and a column's "
+                    "name in backticks."
+                )
+        self.variables |= dict.fromkeys(codes)
+        if not codes or not codes[0].startswith("offset("):
+            return [(code,) for code in codes]
+        if not is_alone:
+            raise ValueError(f"{self.aliases.label(codes[0])} can only be added, with +.")
+        self.offsets += [code for code in codes if code not in self.offsets]
+        return []
+
+    def _power(self, terms: list[Term], exponent: Any) -> list[Term]:
+        text = getattr(exponent, "token", "")
+        if not text.isdecimal() or not int(text):
+            raise ValueError("^ crosses terms, and takes a whole number. For a power write I(x^2).")
+        found = terms
+        for _ in range(min(int(text), len(terms)) - 1):
+            found = _products(terms, found)
+        return found
+
+    def _random_terms(self, columns: Any, bar: str, groupings: Any) -> Iterator[RandomTerm]:
+        terms, groups = self.model(columns, False), self.model(groupings, False)
+        if not terms or not any(groups):
+            raise ValueError("A random term needs a column and a grouping, as in (1 | g).")
+        for grouping in filter(None, groups):
+            for part in [[term] for term in terms] if bar == "||" else [terms]:
+                yield RandomTerm(part, grouping)
 
 
-def _random_terms(columns: str, bar: str, groupings: str) -> Iterator[RandomTerm]:
-    terms = _terms(columns) if columns.strip() else []
-    if not terms or not groupings.strip():
-        raise ValueError(f"({columns}{bar}{groupings}) needs a term and a grouping, as in (1 | g).")
-    for grouping in _terms(f"0 + {groupings}"):
-        names = tuple(map(plain_column, grouping.factors))
-        if None in names:
-            raise ValueError(f"A grouping must be made of columns, as in a or a:b; got {grouping}.")
-        for part in [[term] for term in terms] if bar == "||" else [terms]:
-            yield RandomTerm(part, tuple(map(str, names)))
+def _products(left: list[Term], right: list[Term]) -> list[Term]:
+    return _distinct(tuple(dict.fromkeys(a + b)) for a in left for b in right)
 
 
-def plain_column(factor: Any) -> str | None:
-    """The column, if this is only its name, or C(name) or factor(name) with any options."""
-    if factor.eval_method.value == "lookup":
-        return str(factor.expr)
-    found = re.fullmatch(r"(?:C|factor)\(\s*(?:`([^`]*)`|(\w+))\s*(?:,.*)?\)", factor.expr)
-    return None if found is None else found[1] or found[2]
-
-
-def names_in(factors: Iterable[Any]) -> tuple[list[str], list[str]]:
-    """The names that must be columns, and those in expressions, which may also be functions."""
-    columns, others = [], []
-    for factor in factors:
-        if factor.eval_method.value == "lookup":
-            columns.append(factor.expr)
-            continue
-        parts = _QUOTED.split(factor.expr)
-        columns += [part[1:-1] for part in parts[1::2] if part[0] == "`"]
-        code = "".join("None" if part[:1] == "`" else part for part in parts)
-        for node in ast.walk(ast.parse(code.strip(), mode="eval")):
-            match node:
-                case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
-                    columns.append(name)
-                case ast.Name(id=name):
-                    others.append(name)
-    return list(dict.fromkeys(columns)), list(dict.fromkeys(others))
+def _distinct(terms: Iterable[Term]) -> list[Term]:
+    found: dict[frozenset[str], Term] = {}
+    for term in terms:
+        found.setdefault(frozenset(term), term)
+    return list(found.values())

@@ -1,6 +1,8 @@
-"""The pandas tables and the predictions of a `FormulaFit`."""
+"""The pandas tables and the predictions of a fit, from its `Record`."""
 
-from collections.abc import Iterator, Sequence
+import collections
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,24 +11,23 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jax_bqr._covariances.kinship import Kinship
-from jax_bqr._estimation.notes import estimated_scale
-from jax_bqr._estimation.result import CovarianceFit
+from jax_bqr._formula import type_three
 from jax_bqr._formula.columns import Table, as_text
-from jax_bqr._formula.result import FormulaFit
+from jax_bqr._formula.record import Record
 from jax_bqr._regression.distributions import f_tail
 
 
 class Block(NamedTuple):
     """One term of random effects, at the estimate."""
 
-    grouping: tuple[str, ...]
+    grouping: str
     names: list[str]
     between: NDArray[Any]  # (..., r, r), in the units of y
 
 
-def _table(fit: FormulaFit, index: pd.Index, **columns: Any) -> pd.DataFrame:
+def _table(fit: Record, index: pd.Index, **columns: Any) -> pd.DataFrame:
     """Each column broadcasts to (responses, index)."""
-    shape = (*fit.y.shape[:-1], len(index))
+    shape = (*fit.batch, len(index))
     flat = {name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()}
     flat = {name: v.astype(float) if v.dtype.kind == "f" else v for name, v in flat.items()}
     if fit.responses is not None:
@@ -35,49 +36,74 @@ def _table(fit: FormulaFit, index: pd.Index, **columns: Any) -> pd.DataFrame:
     return pd.DataFrame(flat, index=index)
 
 
-def coefficients(fit: FormulaFit, level: float) -> pd.DataFrame:
-    result = fit._tested
-    gls = result.fit if isinstance(result, CovarianceFit) else result
-    df = (
-        result.df
-        if isinstance(result, CovarianceFit)
-        else np.asarray(gls.df_resid, float)[..., None]
+def coefficients(fit: Record, level: float = 0.95) -> pd.DataFrame:
+    coef, stderr = np.asarray(fit.gls.coef, float), np.asarray(fit.stderr, float)
+    lower, upper = np.moveaxis(np.asarray(fit.tests.conf_int(level)), -1, 0)
+    p = np.exp(np.asarray(fit.tests.log_pvalues, float))  # which underflows later than float32
+    with np.errstate(all="ignore"):
+        t = np.where(np.isnan(fit.gls.tvalues), np.nan, coef / stderr)
+    columns = {"estimate": coef, "stderr": stderr, "df": fit.df, "t": t, "p": p}
+    columns |= {"lower": lower, "upper": upper}
+    columns = {name: np.where(fit.gls.estimable, x, np.nan) for name, x in columns.items()}
+    return _table(fit, pd.Index(list(fit.gls.names), name="coefficient"), **columns)
+
+
+def anova(fit: Record) -> pd.DataFrame:
+    terms, X = fit.design.terms, fit.design.fixed.values
+    shared = type_three.hypotheses(terms, X)
+    found = np.full((4, *fit.batch, len(shared)), np.nan)
+    for i, C in enumerate(shared.values()):
+        found[..., i] = _f_test(fit.tests, C)[:, slice(None) if fit.batch else 0]
+
+    # A response whose gaps change its hypotheses gets those that it would get alone.
+    jobs = collections.defaultdict(list)
+    for members, rows in _with_own_hypotheses(fit, shared):
+        for i, C in enumerate(type_three.hypotheses(terms, X, rows).values()):
+            jobs[len(C)] += [(member, i, C) for member in members]
+    for members, places, Cs in (zip(*job, strict=True) for job in jobs.values()):
+        theirs = jax.tree.map(lambda x, at=np.array(members): np.asarray(x)[at], fit.tests)  # noqa: B008
+        found[:, members, places] = _f_test(theirs, np.stack(Cs))
+    F, df_num, df_den, log_p = found
+    index = pd.Index(list(shared), name="term")
+    return _table(fit, index, F=F, df_num=df_num.astype(int), df_den=df_den, p=np.exp(log_p))
+
+
+def _f_test(tests: Any, C: NDArray[Any]) -> NDArray[Any]:
+    """F, its two degrees of freedom, and log p. A stack of C has one for each fit."""
+    count = C.shape[-2]
+    if not count:  # the term adds nothing to those before it
+        return np.array([[np.nan], [0], [np.nan], [np.nan]])
+    rows = C[..., 0, :] if count == 1 else C
+    test = tests.test(rows) if C.ndim == 2 else jax.vmap(type(tests).test)(tests, rows)
+    F = np.asarray(test.statistic, float) ** (2 if count == 1 else 1)
+    return np.array(np.broadcast_arrays(np.atleast_1d(F), count, test.df, test.log_pvalue))
+
+
+def _with_own_hypotheses(fit: Record, shared: Any) -> Iterator[tuple[Any, NDArray[np.bool_]]]:
+    """The responses that have lost rank or weigh their term otherwise, by the rows that they use."""
+    if not fit.batch or not shared:
+        return
+    masks, ranks = fit.mask[:, fit.rows], np.asarray(fit.gls.rank)
+    is_weighed = type_three.is_sequential(fit.design.terms) and fit.estimated is not None
+    is_own = (ranks < fit.design.fixed.values.shape[1]) | (
+        is_weighed and max(map(len, shared.values())) > 1
     )
-    lower, upper = np.moveaxis(np.asarray(result.conf_int(level)), -1, 0)
-    columns = {"estimate": gls.coef, "stderr": gls.stderr, "df": df, "t": gls.tvalues}
-    columns |= {"p": result.pvalues, "lower": lower, "upper": upper}
-    columns = {name: np.where(gls.estimable, values, np.nan) for name, values in columns.items()}
-    return _table(fit, pd.Index(list(gls.names), name="coefficient"), **columns)
+    members = np.flatnonzero(is_own & masks.any(axis=1) & ~masks.all(axis=1))
+    patterns, numbers = np.unique(masks[members], axis=0, return_inverse=True)
+    for number, rows in enumerate(patterns):
+        yield members[numbers == number], rows
 
 
-def anova(fit: FormulaFit) -> pd.DataFrame:
-    found = np.full((3, *fit.y.shape[:-1], len(fit._hypotheses)), np.nan)
-    for i, rows in enumerate(fit._hypotheses.values()):
-        if len(rows):  # else the term adds nothing to those before it
-            test = fit._tested.test(rows[0] if len(rows) == 1 else rows)
-            F = np.asarray(test.statistic) ** (2 if len(rows) == 1 else 1)
-            found[..., i] = np.broadcast_arrays(F, test.df, test.log_pvalue)
-    counts = np.array(list(map(len, fit._hypotheses.values())), int)
-    index = pd.Index(list(fit._hypotheses), name="term")
-    return _table(fit, index, F=found[0], df_num=counts, df_den=found[1], p=np.exp(found[2]))
+def blocks(fit: Record) -> Iterator[Block]:
+    if fit.design.random:
+        parts = fit.covariance._parts  # type: ignore[union-attr]
+        for (Z, grouping), part in zip(fit.design.random, parts, strict=True):
+            between = np.asarray(part.between, float).reshape(*fit.batch, *[len(Z.names)] * 2)
+            yield Block(grouping.name, Z.names, between * fit.scale[..., None, None])
 
 
-def scale_of(fit: FormulaFit) -> NDArray[Any]:
-    is_estimated = isinstance(fit.result, CovarianceFit)
-    return np.asarray(estimated_scale(fit.result) if is_estimated else fit._gls.scale, float)
-
-
-def blocks(fit: FormulaFit) -> Iterator[Block]:
-    design, batch = fit._design, fit.y.shape[:-1]
-    if design.random:
-        parts = fit.result.covariance._parts  # type: ignore[union-attr]
-        for term, Z, part in zip(design.parsed.random, design.random, parts, strict=True):
-            between = np.asarray(part.between, float).reshape(*batch, len(Z.names), len(Z.names))
-            yield Block(term.grouping, Z.names, between * scale_of(fit)[..., None, None])
-
-
-def variances(fit: FormulaFit) -> pd.DataFrame:
-    batch, covariance = fit.y.shape[:-1], getattr(fit.result, "covariance", None)
+def variances(fit: Record) -> pd.DataFrame:
+    batch, covariance = fit.batch, fit.covariance
     rows: list[tuple[str, str, Any, list[Any]]] = []
     for grouping, names, between in blocks(fit):
         sd = np.sqrt(np.diagonal(between, axis1=-2, axis2=-1))
@@ -85,14 +111,14 @@ def variances(fit: FormulaFit) -> pd.DataFrame:
             correlations = np.clip(between / sd[..., None] / sd[..., None, :], -1, 1)
         for i, name in enumerate(names):
             earlier = [correlations[..., i, j] for j in range(i)]
-            rows.append((":".join(grouping), name, between[..., i, i], earlier))
+            rows.append((grouping, name, between[..., i, i], earlier))
     if isinstance(covariance, Kinship):
-        rows.append(("Kinship", "", scale_of(fit) * np.asarray(covariance.between), []))
+        rows.append(("Kinship", "", fit.scale * np.asarray(covariance.between), []))
     rho = getattr(getattr(covariance, "within", covariance), "rho", None)
     own = np.asarray(1 if covariance is None else covariance._variances)
     if own.ndim > len(batch):  # unequal variances are relative to the scale
         own = np.asarray(1)
-    rows.append(("Residual", "", scale_of(fit) * own, [] if rho is None else [np.asarray(rho)]))
+    rows.append(("Residual", "", fit.scale * own, [] if rho is None else [np.asarray(rho)]))
 
     groups, terms, values, earlier = zip(*rows, strict=True)
     columns = {"variance": np.stack(values, axis=-1), "sd": np.sqrt(np.stack(values, axis=-1))}
@@ -104,37 +130,36 @@ def variances(fit: FormulaFit) -> pd.DataFrame:
     )
 
 
-def _effects_by_level(fit: FormulaFit) -> Iterator[NDArray[Any]]:
+def _effects_by_level(fit: Record) -> Iterator[NDArray[Any]]:
     """For each random term, shape (..., levels, r)."""
-    design = fit._design
-    if design.random:
-        by_row = jax.tree.leaves(fit.result.effects)  # type: ignore[union-attr]
-        for term, effects in zip(design.parsed.random, by_row, strict=True):
-            firsts = np.unique(design.groupings[term.grouping].codes, return_index=True)[1]
-            rows = np.asarray(effects).reshape(*fit.y.shape, -1)
-            yield rows[..., np.flatnonzero(fit._rows)[firsts], :].astype(float)
+    if fit.design.random:
+        by_row = jax.tree.leaves(fit.estimated.effects)  # type: ignore[union-attr]
+        for (_, grouping), effects in zip(fit.design.random, by_row, strict=True):
+            firsts = np.unique(grouping.codes, return_index=True)[1]
+            rows = np.asarray(effects).reshape(*fit.mask.shape, -1)
+            yield rows[..., np.flatnonzero(fit.rows)[firsts], :].astype(float)
 
 
-def random_effects(fit: FormulaFit) -> dict[str, pd.DataFrame]:
-    parts: dict[tuple[str, ...], list[pd.DataFrame]] = {}
-    for (grouping, names, _), effects in zip(blocks(fit), _effects_by_level(fit), strict=True):
-        levels = fit._design.groupings[grouping].levels
-        labels = [":".join(map(as_text, level)) if len(level) > 1 else level[0] for level in levels]
-        index = pd.Index(labels, name=":".join(grouping))
-        table = _table(fit, index, **{f"column {j}": effects[..., j] for j in range(len(names))})
-        parts.setdefault(grouping, []).append(table.set_axis(names, axis=1))
-    return {":".join(grouping): pd.concat(tables, axis=1) for grouping, tables in parts.items()}
+def random_effects(fit: Record) -> dict[str, pd.DataFrame]:
+    parts: dict[str, list[pd.DataFrame]] = {}
+    for (Z, grouping), effects in zip(fit.design.random, _effects_by_level(fit), strict=True):
+        labels = [
+            ":".join(map(as_text, own)) if len(own) > 1 else own[0] for own in grouping.levels
+        ]
+        columns = {f"column {j}": effects[..., j] for j in range(len(Z.names))}
+        table = _table(fit, pd.Index(labels, name=grouping.name), **columns)
+        parts.setdefault(grouping.name, []).append(table.set_axis(Z.names, axis=1))
+    return {name: pd.concat(tables, axis=1) for name, tables in parts.items()}
 
 
-def prediction(fit: FormulaFit, new_table: Any, random: bool) -> NDArray[Any]:
-    design, table = fit._design, Table(new_table)
-    mean = np.array(fit._gls.predict(design.on_table(design.fixed, table)).mean, float)
-    if random:
-        parts = zip(design.parsed.random, design.random, _effects_by_level(fit), strict=True)
-        for term, Z, effects in parts:
-            codes = design.groups_on_table(term.grouping, table)
-            mean += (effects[..., codes, :] * design.on_table(Z, table)).sum(axis=-1) * (codes >= 0)
-    return mean
+def prediction(fit: Record, new_table: Any, random: bool) -> NDArray[Any]:
+    new = fit.design.on_table(Table(new_table), random)
+    mean = np.zeros((*fit.batch, len(new.X))) + new.offset
+    if new.X.size:
+        mean += np.asarray(fit.gls.predict(new.X).mean, float)
+    for (Z, codes), effects in zip(new.random, _effects_by_level(fit), strict=random):
+        mean += (effects[..., codes, :] * Z).sum(axis=-1) * (codes >= 0)
+    return np.asarray(mean)
 
 
 class Criteria(NamedTuple):
@@ -144,33 +169,33 @@ class Criteria(NamedTuple):
     bic: NDArray[Any]
 
 
-def criteria(fit: FormulaFit, result: Any) -> Criteria:
-    """Of `fit.result`, or of the same model by maximum likelihood."""
-    gls, count = getattr(result, "fit", result), 1
-    loglik = np.asarray(
-        gls.reml_loglik if getattr(result, "method", "") == "reml" else gls.loglik, float
-    )
-    if isinstance(result, CovarianceFit):
-        loglik = np.where(result.converged, loglik, np.nan)
-        count += result._uncertainty.changes.shape[-1]  # type: ignore[union-attr]
-    parameters = np.asarray(gls.rank) + count
+def criteria(fit: Record) -> Criteria:
+    estimated, count = fit.estimated, 1
+    is_restricted = estimated is not None and estimated.method == "reml"
+    loglik = np.asarray(fit.gls.reml_loglik if is_restricted else fit.gls.loglik, float)
+    if estimated is not None:
+        loglik = np.where(estimated.converged, loglik, np.nan)
+        count += estimated._uncertainty.changes.shape[-1]  # type: ignore[union-attr]
+    parameters = np.asarray(fit.gls.rank) + count
     with np.errstate(all="ignore"):
         penalties = 2 * parameters, np.log(fit.mask.sum(axis=-1)) * parameters
     return Criteria(loglik, parameters, *(penalty - 2 * loglik for penalty in penalties))
 
 
-def comparison(fits: Sequence[FormulaFit]) -> pd.DataFrame:
-    found = [criteria(fit, fit._by_maximum_likelihood()) for fit in fits]
+def comparison(fits: Sequence[Record], is_nested: Callable[[int, int], bool]) -> pd.DataFrame:
+    """For fits by maximum likelihood. `is_nested` takes the numbers of a smaller and a larger."""
+    found = list(map(criteria, fits))
     order = sorted(range(len(fits)), key=lambda i: found[i].parameters.max())
     loglik, parameters, aic, bic = (
         np.stack(parts, axis=-1) for parts in zip(*(found[i] for i in order), strict=True)
     )
     gain, df = np.diff(loglik, prepend=np.nan), np.diff(parameters, prepend=np.nan)
     # Near zero p moves as √χ², so a gain that is only rounding errors would show in it.
-    noise = 4 * np.spacing(abs(loglik).astype(fits[0]._gls.loglik.dtype))
+    noise = 4 * np.spacing(abs(loglik).astype(fits[0].gls.loglik.dtype))
     chi2 = np.where(gain <= noise, 0, 2 * gain)
+    has_test = np.array([False, *itertools.starmap(is_nested, itertools.pairwise(order))])
     with np.errstate(all="ignore"):
-        p = np.where(df > 0, f_tail(chi2 / df, df, np.inf), np.nan)
+        p = np.where(has_test & (df > 0), f_tail(chi2 / df, df, np.inf), np.nan)
     formulas = [fit.formula for fit in fits]
     labels = [f if formulas.count(f) == 1 else f"{f} [{i}]" for i, f in enumerate(formulas)]
     index = pd.Index([labels[i] for i in order], name="fit")

@@ -4,17 +4,17 @@ Write the model with an indicator for every level. A term's hypothesis is the se
 functions that involve only it and the terms that contain it, and that are orthogonal to the
 hypotheses of those. With no empty cell, it says that the term's equally weighted means are equal.
 
-`result.py` calls it for `anova()`.
+`tables.py` calls it for `anova()`.
 """
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import formulaic
 import numpy as np
 from numpy.typing import NDArray
 
 from jax_bqr._formula import columns
-from jax_bqr._formula.design import Design
+from jax_bqr._formula.columns import Column
 
 # What is left of a column, relative to its norm, if it depends on others.
 _DEPENDENT = 1e-10
@@ -39,15 +39,25 @@ class _Block(NamedTuple):
         return self.categorical < other.categorical and self.numeric == other.numeric
 
 
-def hypotheses(design: Design) -> dict[str, NDArray[Any]]:
-    """For each term but the intercept, the rows C of its hypothesis C·coef = 0."""
-    X, terms = design.fixed.values, design.fixed.spec.terms
-    factors = {f: _factor_block(design, f) for f in design.fixed.spec.factors if f.expr != "1"}
-    blocks = []
-    for term in terms:
+def is_sequential(terms: Mapping[str, Any]) -> bool:
+    """With one term, lmerTest writes the same hypothesis in a way that depends on the rows.
+
+    That moves its degrees of freedom a little.
+    """
+    return sum(map(bool, terms.values())) == 1
+
+
+def hypotheses(
+    terms: Mapping[str, Mapping[str, Column]], X: NDArray[Any], rows: Any = slice(None)
+) -> dict[str, NDArray[Any]]:
+    """For each term but the intercept, the rows C of its hypothesis C·coef = 0, on these `rows`."""
+    X, blocks = X[rows], []
+    for variables in terms.values():
         blocks.append(_Block(np.ones((len(X), 1)), np.zeros(1, int)))
-        for factor in term.factors:
-            blocks[-1] = blocks[-1].times(factors[factor]) if factor in factors else blocks[-1]
+        for name, column in variables.items():
+            blocks[-1] = blocks[-1].times(_block_of(name, column.take(rows)))
+    if not blocks:
+        return {}
     owners = np.repeat(np.arange(len(terms)), [block.values.shape[1] for block in blocks])
 
     # One triangle stands in for the n rows.
@@ -60,8 +70,7 @@ def hypotheses(design: Design) -> dict[str, NDArray[Any]]:
     coordinates *= (abs(coordinates) > 10 * _DEPENDENT) * norms / norms[basis, None]
     functions, to_coef = coordinates[:, : len(owners)], coordinates[:, len(owners) :]
 
-    if sum(term.degree > 0 for term in terms) == 1:
-        # lmerTest then writes the same hypothesis sequentially, which moves its degrees of freedom.
+    if is_sequential(terms):
         triangle = np.asarray(np.linalg.qr(R[:, basis], mode="r")) * norms[basis]
         functions = triangle / triangle.diagonal()[:, None] @ functions
 
@@ -71,26 +80,22 @@ def hypotheses(design: Design) -> dict[str, NDArray[Any]]:
         above = functions[[block.lies_in(blocks[owner]) for owner in owners[basis]]]
         if len(above):
             own = own - np.linalg.lstsq(above.T, own.T)[0].T @ above
-        if term.degree:
-            rows = own[:, basis] @ to_coef
-            scaled = rows / norms[len(owners) :]
-            found[str(term)] = rows * (abs(scaled) > _DEPENDENT * abs(scaled).max(initial=0))
+        if terms[term]:
+            C = own[:, basis] @ to_coef
+            scaled = C / norms[len(owners) :]
+            found[term] = C * (abs(scaled) > _DEPENDENT * abs(scaled).max(initial=0))
     return found
 
 
-def _factor_block(design: Design, factor: Any) -> _Block:
+def _block_of(name: str, column: Column) -> _Block:
     """The reference is the level that sorts first, whatever the order of the categories."""
-    matrix = design.matrix([formulaic.parser.types.Term([factor])])
-    name, state = frozenset([factor.expr]), matrix.spec.factor_contrasts.get(factor)
-    if state is None:
-        return _Block(matrix.values, np.zeros(matrix.values.shape[1], int), numeric=name)
-    indicators = matrix.values
-    if np.isin(indicators, (0, 1)).all() and (indicators.sum(axis=1) == 1).all():
-        indicators = indicators[:, columns.in_order(list(state.levels))]
-    else:  # contrasts of the user's own
-        codes = np.unique(indicators, axis=0, return_inverse=True)[1]
-        indicators = np.eye(codes.max() + 1)[codes]
-    return _Block(indicators, np.eye(1, indicators.shape[1], dtype=int)[0], categorical=name)
+    if column.levels is None:
+        values = column.values.reshape(len(column.values), -1)
+        return _Block(values, np.zeros(values.shape[1], int), numeric=frozenset([name]))
+    order = np.array(columns.in_order(column.levels))
+    indicators = 1.0 * (column.values[:, None] == order[np.isin(order, column.values)])
+    references = np.eye(1, indicators.shape[1], dtype=int)[0]
+    return _Block(indicators, references, categorical=frozenset([name]))
 
 
 def _independent_columns(A: NDArray[Any]) -> list[int]:
