@@ -107,6 +107,13 @@ def test_a_null_space_of_B_that_is_not_along_coordinates(rng):
         assert_close(bqr.eigsh(A + A.trace() / 1000, 3, B, sigma=0.0).eigenvalues, exact[:3], 1e-9)
 
 
+@pytest.mark.parametrize("sigma", [0.0, -2.0, 0.5])
+def test_a_multiple_value_beside_such_a_null_space(sigma):
+    """Each Krylov space ends after one step. The other value is 25.5."""
+    free = chain(50) - np.diag(np.arange(50) % 49 == 0)
+    assert_close(bqr.eigsh(chain(50), 4, free, sigma=sigma).eigenvalues, np.ones(4), 1e-9)
+
+
 def test_a_null_vector_of_both_matrices_gives_no_wrong_value(rng):
     found, exact = np.zeros((2, 30, 3))
     for i in range(30):

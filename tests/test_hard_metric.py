@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, assert_same_fit, lapack_fit, normal
+import scipy.sparse
+from helpers import assert_close, assert_same_fit, lapack_fit, loss_of_orthogonality, normal
 from jax.scipy.sparse.linalg import cg
 from sweeps import columns, metrics
 from sweeps.outcomes import distance
@@ -74,6 +75,29 @@ def test_dependent_columns_are_still_found(rng):
     assert bqr.lstsq(POLYNOMIALS, y, stiffness, rcond=1e-3).rank == 6
 
 
+@pytest.mark.slow
+def test_an_intercept_whose_products_have_the_same_error_in_every_row(rng):
+    X = np.vander(np.linspace(-1, 1, N), 5, increasing=True).astype("f4")
+    for rho in np.float32([0.999, 1 - 2**-10, 0.9995]):
+        B = scipy.sparse.diags_array([-rho, 1 + rho * rho, -rho], offsets=[-1, 0, 1], shape=(N, N))
+        Q, R = bqr.qr(X, B)
+        assert loss_of_orthogonality(Q, B.astype(float)) < 2e-3 and bqr.diagnose(X, B, Q, R).ok
+        copies = np.c_[2 * X[:, 0], X[:, 1], X[:, 3]]
+        found = bqr.screen(X[:, :3], normal(rng, N, "f4"), copies, precision=B)
+        assert np.isnan(found.coef).tolist() == [True, True, False]
+
+
+@pytest.mark.slow
+def test_a_trend_under_a_penalty_whose_condition_is_past_the_precision(rng):
+    D = scipy.sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(N - 2, N))
+    B = scipy.sparse.eye_array(N) + 2**20 * D.T @ D
+    X = np.c_[T**0, T, normal(rng, N)].astype("f4")
+    y = (X @ [5, -3, 1]).astype("f4") + np.sin(20 * T[:, 0], dtype="f4")
+    fit, gram = bqr.gls(X, y, precision=B), X.T @ (B @ X.astype(float))
+    assert fit.rank == 3
+    assert_close(fit.coef, np.linalg.solve(gram, X.T @ (B @ y.astype(float))), 1e-2)
+
+
 def inexact_solve(sigma, nugget):
     return lambda v: cg(lambda u: sigma.astype("f4") @ u + nugget * u, v, tol=3e-2)[0]
 
@@ -93,6 +117,7 @@ def test_what_is_nan_has_a_nan_gradient(rng):
         assert np.isnan(value) and np.isnan(slopes[0]).any() and np.isnan(slopes[1])
     summary = bqr.gls(X, y, precision=inexact_solve(sigma, 0.02)).summary()
     assert "precision" in summary and "tolerance" in summary and "kept row" not in summary
+    assert "precision is indefinite" in bqr.gls(X, y, precision=lambda v: -v).summary()
 
 
 @pytest.mark.parametrize("as_block", [False, pytest.param(True, marks=pytest.mark.slow)])

@@ -118,14 +118,15 @@ def test_dependent_columns_are_those_that_a_test_in_order_finds(rng, k):
     for decades in rng.uniform(10, 40, 40):
         X = with_singular_values(rng, N, np.logspace(0, -decades, k))
         X = X[:, rng.integers(0, k, k)] * (rng.random(k) > 0.1) if rng.random() < 0.5 else X
-        R = np.linalg.qr(X, mode="r")
-        R *= np.where(R.diagonal() < 0, -1, 1)[:, None]
+        Q, R = np.linalg.qr(X)
+        signs = np.where(R.diagonal() < 0, -1, 1)
+        Q, R = Q * signs, signs[:, None] * R
         scaled, expected = R / np.linalg.norm(R, axis=0).clip(1e-300), []
         for j in range(k):
             multiples = scipy.linalg.solve_triangular(scaled[:j, :j], scaled[:j, j])
             expected.append(scaled[j, j] > tolerance * np.hypot(1, np.linalg.norm(multiples)))
             scaled[:, j] = scaled[:, j] if expected[-1] else np.arange(k) == j
-        np.testing.assert_array_equal(independent_columns(X, Identity(), R), expected)
+        np.testing.assert_array_equal(independent_columns(X, Identity(), Q, R), expected)
         counts.add(sum(expected))
     assert len(counts) > 3
 

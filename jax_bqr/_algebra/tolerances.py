@@ -27,6 +27,10 @@ NORM_MISMATCH = 16.0
 NO_ACCURACY = 1e-2
 # The same for a fit, where cancellation in B explains it. Rounding B moves the fit about as far.
 FITTED_LOSS = 0.3
+# The loss up to which a fit keeps columns that may be in B's null space. Dropping does more harm.
+DOUBTFUL_LOSS = 0.15
+# The relative change made to a vector, so that its rounding errors differ between rows.
+DITHER = 5e-4
 # How far the errors of a sum in one piece may exceed eps.
 SUM_ERROR = 8.0
 # The errors in the entries of a column that was computed from others, in units of eps.

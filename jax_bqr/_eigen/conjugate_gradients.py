@@ -51,7 +51,9 @@ def conjugate_gradients(system: System, F: Array, norms: Array, max_iter: int) -
         solution = last.solution + direction[0] * length
         size = system.size(solution)
         allowed = threshold * (jnp.minimum(size, 1) if system.is_scaled else 1)
-        done = (system.square(residual) <= allowed) | (energy == 0) | (size > system.largest)
+        square = system.square(residual)
+        done = ~(square > allowed) | (energy == 0) | (size > system.largest)
+        solution = jnp.where(jnp.isnan(square), jnp.nan, solution)
         return _Search(
             solution, residual, direction, energy, last.active & ~done, last.iterations + 1
         )

@@ -204,11 +204,19 @@ def _solve_interior(
         solver = pencil.preconditioner
         return known.project((solver.last_use(for_now=True) if last else solver)(F))
 
+    def square(R: Array) -> Array:
+        """NaN once a null space of B has swamped R, since the blow-up would pass for a tie."""
+        found = jnp.abs(column_inner(R, pencil.B(R)))
+        if pencil.B.is_diagonal:
+            return found
+        noise = tolerances.eps(R.dtype) * column_inner(R, R / units**2)
+        return jnp.where(tolerances.SUM_ERROR * noise > jnp.maximum(found, 1), jnp.nan, found)
+
     system = System(
         multiply=lambda pair: pair[1] - inverse(known.project_dual(pair[0])) * offsets,
         precondition=lambda R: (pencil.B(R), R),
         project=lambda R: R,
-        square=lambda R: jnp.abs(column_inner(R, pencil.B(R))),
+        square=square,
         size=lambda BY: column_inner(BY, units**2 * BY),
         largest=most_growth**2,
         is_scaled=True,

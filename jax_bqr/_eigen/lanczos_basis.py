@@ -50,6 +50,7 @@ class Basis(NamedTuple):
     seed_norm: Any  # of the first active vector, while all the others descend from it, or zero
     cancellation: Any  # in vᴴBv, for the next vector
     usual_cancellation: Any  # that of the last seed or purified vector
+    age: Any  # the vectors added since that one
     exhausted: Any  # there is no further direction
     valid: Any
 
@@ -58,7 +59,9 @@ class Basis(NamedTuple):
         """`blank` is a block of m + 1 zero vectors."""
         m, no, zero = blank.shape[-2] - 1, np.False_, np.int32(0)
         H, norm = jnp.zeros((m + 1, m), blank.dtype), np.zeros((), blank.real.dtype)
-        return cls(blank, H, zero, zero, blank[..., 0, :], no, zero, norm, norm, norm, no, np.True_)
+        return cls(
+            blank, H, zero, zero, blank[..., 0, :], no, zero, norm, norm, norm, zero, no, np.True_
+        )
 
     @property
     def is_locked(self) -> Any:
@@ -92,8 +95,9 @@ def expand(basis: Basis, operator: Iterated, start: Array, steps: int) -> Basis:
         return loops.repeat_while(has_room, add, basis)
 
     def is_polluted(basis: Basis) -> Any:
+        # Purifying costs a vector, so the basis must have gained two.
         limit = tolerances.NULL_GROWTH * basis.usual_cancellation
-        return basis.has_next & (basis.cancellation > limit)
+        return basis.has_next & (basis.age >= 2) & (basis.cancellation > limit)
 
     basis = loops.repeat_while(lambda b: has_room(b) & ~is_polluted(b), add, basis)
     return loops.update_if(is_polluted(basis), lambda b: _purified(b, operator), basis)
@@ -120,6 +124,7 @@ def _purified(basis: Basis, operator: Iterated) -> Basis:
         seed_norm=jnp.zeros_like(basis.seed_norm),
         cancellation=cancellation,
         usual_cancellation=cancellation,
+        age=np.int32(0),
     )
 
 
@@ -164,9 +169,10 @@ def _add_vector(last: Basis, operator: Iterated, start: Array) -> Basis:
     V, seeds = indexing.with_vector(V, target, x), last.seeds + is_seed
     seed_norm = jnp.where(is_seed, (j == last.locked) * unit * norm, last.seed_norm)
     cancellation = jnp.where(found, jnp.maximum(terms / new.square, 1), 1)
-    cancellations = cancellation, jnp.where(is_seed, cancellation, last.usual_cancellation)
+    usual = jnp.where(is_seed, cancellation, last.usual_cancellation)
+    pollution = cancellation, usual, (last.age + 1) * ~is_seed
     return Basis(
-        V, H, target, last.locked, Bx, found, seeds, seed_norm, *cancellations, exhausted, valid
+        V, H, target, last.locked, Bx, found, seeds, seed_norm, *pollution, exhausted, valid
     )
 
 

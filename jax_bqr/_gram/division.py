@@ -8,9 +8,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bqr._algebra.arrays import abs2
+from jax_bqr._algebra.arrays import abs2, diagonal, on_diagonal
 from jax_bqr._backend import cpu
 from jax_bqr._backend.loops import any_member, update_if
+from jax_bqr._backend.powers import power_of_two
 from jax_bqr._backend.reductions import largest, squares, total
 
 
@@ -18,6 +19,17 @@ def residual_growth(R: Array, Z: Array, norms: Array) -> Array:
     """The relative residual Y − (YZ)R, in units of u, if Y's columns have these norms."""
     lengths = squares(norms[:, None] * Z, axis=0)
     return jnp.sqrt(largest(total(lengths[:, None] * abs2(R / norms), axis=0)))
+
+
+def with_exact_diagonal(R: Array, Z: Array, needed: Array) -> tuple[Array, Array]:
+    """R and Z = R⁻¹, rescaled where `needed` so that their diagonals are powers of two.
+
+    An intercept then stays as it was given. Any other constant would have the same rounding error
+    in every row of its product with B, and those add up.
+    """
+    pivots = diagonal(Z).real
+    exact = jnp.where(needed, power_of_two(pivots), pivots)
+    return R * (pivots / exact)[:, None], jnp.where(on_diagonal(Z), exact, Z * (exact / pivots))
 
 
 def divide(Y: Array, R: Array, Z: Array, refine: Array, *, is_large: bool) -> Array:

@@ -18,7 +18,7 @@ from jax_bqr._backend import masks, sharding
 from jax_bqr._backend.batching import repeat_per_member
 from jax_bqr._backend.loops import any_member, update_if
 from jax_bqr._backend.reductions import any_true, largest, squares
-from jax_bqr._gram.division import divide
+from jax_bqr._gram.division import divide, with_exact_diagonal
 from jax_bqr._gram.factor import factor_gram
 from jax_bqr._gram.sketch import Sketch, holds_in_B_norm, sketch
 from jax_bqr._operators.operator import Operator
@@ -84,6 +84,9 @@ def _one_pass(
     if V is not None:
         # Multiplying by Z magnifies the projection's rounding errors, about eps times `overlap`.
         final &= squares(overlap @ factor.Z) <= 1
+    if not B.is_diagonal:
+        R, Z = with_exact_diagonal(factor.R, factor.Z, ~final)
+        factor = factor._replace(R=R, Z=Z)
     Y = divide(Y, factor.R, factor.Z, factor.needs_refinement, is_large=first is not None)
     sound = factor.usable & ~(final & factor.skewed)
     if first is None:

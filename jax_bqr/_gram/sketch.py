@@ -16,7 +16,7 @@ from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import diagonal, nonzero, on_diagonal, sign
 from jax_bqr._backend import cpu, lapack, masks
 from jax_bqr._backend.reductions import largest, squares
-from jax_bqr._gram.division import residual_growth
+from jax_bqr._gram.division import residual_growth, with_exact_diagonal
 from jax_bqr._operators.operator import Operator
 
 
@@ -44,6 +44,7 @@ def sketch(X: Array, B: Operator, live: Array | None) -> Sketch:
     refined = needed & (residual_growth(R, Z, jnp.ones_like(norms)) > tolerances.inverse_growth(k))
     identity = masks.identity(k, R.dtype)
     R, Z = jnp.where(needed, R * norms, identity), jnp.where(needed, Z / norms[:, None], identity)
+    R, Z = (R, Z) if B.is_diagonal else with_exact_diagonal(R, Z, needed)
     return Sketch(R, Z, needed, refined)
 
 

@@ -71,11 +71,12 @@ def checked_scan(X: Array, B: Operator, seed: Array | None, need: Need = Need.FU
 
     # A matvec may be far more accurate than B's size suggests, so the first scan drops nothing.
     # Only if that fails does a second take for B's null space what its rounding errors could hide.
-    last_loss = tolerances.FITTED_LOSS if need is Need.FIT else tolerances.NO_ACCURACY
+    is_fit, strict = need is Need.FIT, tolerances.NO_ACCURACY
+    losses = (tolerances.FITTED_LOSS, tolerances.DOUBTFUL_LOSS) if is_fit else (strict, strict)
 
     def attempt(last: tuple[Factors, Any]) -> tuple[Factors, Any]:
         is_second = last[1] > 0
-        return scan(is_second, jnp.where(is_second, last_loss, tolerances.NO_ACCURACY)), last[1] + 1
+        return scan(is_second, jnp.where(is_second, *losses)), last[1] + 1
 
     def may_help(last: tuple[Factors, Any]) -> Any:
         return (last[0].fault == Fault.ILL_CONDITIONED) & (last[1] < 2)

@@ -14,8 +14,9 @@ from jax import Array, lax
 
 from jax_bqr._algebra.arrays import adjoint, nan_unless, on_diagonal, upper_triangle
 from jax_bqr._algebra.triangular import upper_half, upper_inverse
-from jax_bqr._backend import masks, sharding
+from jax_bqr._backend import sharding
 from jax_bqr._backend.linear import is_zero, sparse_jvp, with_adjoint
+from jax_bqr._backend.loops import update_if
 from jax_bqr._backend.powers import power_of_two
 from jax_bqr._backend.reductions import all_finite
 from jax_bqr._operators.operator import Operator
@@ -43,8 +44,7 @@ class Point(NamedTuple):
     R: Array
     Z: Array  # (k, m): that of `Inverse`, with rows of zeros if X is wide
     independent: Array
-    BY: Array  # BQ = BY·T
-    T: Array
+    BQ: Array
     B: Operator
 
 
@@ -65,25 +65,23 @@ def product_and_tangent(B: Operator, dB: Operator, V: Array) -> tuple[Array, Arr
 
 def product_from_data(
     B: Operator, dB: Operator, Q: Array, X: Array, Z: Array, holds: Array
-) -> tuple[Array, Array, Array | None]:
-    """BY and T with BQ = BY·T, and (dB)Q. Y is X in the columns where Q = XZ `holds`, and else Q.
+) -> tuple[Array, Array | None]:
+    """BQ and (dB)Q, from B's products with X in the columns where Q = XZ `holds`.
 
     The rounding errors of a computed Q are rough, and an ill-conditioned B would magnify them far
     beyond BQ itself. X has none.
     """
-    identity = masks.identity(Q.shape[1], Q.dtype)
     if B.is_diagonal:
-        BQ, dBQ = product_and_tangent(B, dB, Q)
-        return BQ, identity, dBQ
+        return product_and_tangent(B, dB, Q)
     units = power_of_two(jnp.abs(lax.stop_gradient(Z)).max(axis=1))  # which keep T in range
-    T = jnp.where(holds[:, None] & holds, Z / units[:, None], identity)
+    T = jnp.where(holds[:, None] & holds, Z / units[:, None], on_diagonal(Z))
     BY, dBY = product_and_tangent(B, dB, jnp.where(holds, X * units, Q))
-    return BY, T, None if dBY is None else dBY @ T
+    return BY @ T, None if dBY is None else dBY @ T
 
 
 @compiled()
 def tangents(
-    Q: Array, R: Array, inverse: Inverse, BY: Array, T: Array, B: Operator, change: Change
+    Q: Array, R: Array, inverse: Inverse, BQ: Array, B: Operator, change: Change
 ) -> QRResult:
     """dQ and dR by `pushforward`. Reverse mode runs `pullback` in its place."""
     m, k = R.shape
@@ -92,10 +90,10 @@ def tangents(
         jnp.pad(inverse.independent, (0, k - m)),
     )
     # Inside shard_map, JAX gives all that enters and leaves a linear solve one type.
-    R, Z, T, independent, change = jax.tree.map(
-        lambda part: sharding.vary_with(part, Q), (R, Z, T, independent, change)
+    R, Z, independent, change = jax.tree.map(
+        lambda part: sharding.vary_with(part, Q), (R, Z, independent, change)
     )
-    point = Point(Q, R, Z, independent, BY, T, B)
+    point = Point(Q, R, Z, independent, BQ, B)
 
     def perturbed_only(cotangents: QRResult) -> Change:
         both = pullback(point, *cotangents)
@@ -110,12 +108,12 @@ def tangents(
 @compiled()
 def pushforward(point: Point, change: Change) -> QRResult:
     """dQ = dX·R⁻¹ − QM and dR = MR, where the triangular M keeps QᴴBQ = I."""
-    Q, R, Z, independent, BY, T, B = point
+    Q, R, Z, independent, BQ, B = point
     half: Any = 0
     if change.BQ is not None:
         half += B.rows.quick_inner(Q, change.BQ) / 2
     if change.X is not None:
-        C = adjoint(T) @ B.rows.quick_inner(BY, change.X)
+        C = B.rows.quick_inner(BQ, change.X)
         half += C @ Z
     M = upper_half(half + adjoint(half))
     if change.X is None:
@@ -125,14 +123,20 @@ def pushforward(point: Point, change: Change) -> QRResult:
 
 @compiled(differentiable=False)
 def pullback(point: Point, Q_bar: Array, R_bar: Array) -> Change:
-    """The adjoint of `pushforward`, in three tall products: X̄ = Q̄R⁻ᴴ + BQ(KR⁻ᴴ).
+    """The adjoint of `pushforward`, in three tall products: X̄ = (Q̄ + BQK)R⁻ᴴ.
 
     The cotangent of (dB)Q is QK/2, which JAX takes on to B's parameters.
     """
-    Q, R, Z, independent, BY, T, B = point
+    Q, R, Z, independent, BQ, B = point
     R_bar = B.rows.total(R_bar)  # with the rows split, each device holds a share of it
     N = R_bar @ adjoint(R) - B.rows.quick_inner(Q, Q_bar)
     K = jnp.where(on_diagonal(N), N.real, upper_triangle(N) + adjoint(upper_triangle(N)))
-    direct = jnp.where(independent, 0, R_bar)  # of the dependent columns, which are full in dR
-    along_BQ = K @ adjoint(Z) + direct - direct @ adjoint(Z @ R)
-    return Change(Q_bar @ adjoint(Z) + BY @ (T @ along_BQ), Q @ (K / 2))
+
+    def with_dependent_columns(X_bar: Array) -> Array:
+        direct = jnp.where(independent, 0, R_bar)
+        return X_bar + BQ @ (direct - direct @ adjoint(Z @ R))
+
+    QK = Q @ K
+    BQK = B(QK) if B.is_diagonal else BQ @ K  # weights only scale the rows of QK
+    X_bar = (Q_bar + BQK) @ adjoint(Z)
+    return Change(update_if(~independent.all(), with_dependent_columns, X_bar), QK / 2)

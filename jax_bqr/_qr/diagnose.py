@@ -20,7 +20,7 @@ from jax_bqr._operators.forms import OperatorLike, as_operators
 from jax_bqr._operators.operator import Operator
 from jax_bqr._operators.program import compiled
 from jax_bqr._qr.algorithms import checked_scan
-from jax_bqr._qr.measure import contract_bound
+from jax_bqr._qr.measure import contract_bound, dithered_product
 
 
 class Diagnosis(NamedTuple):
@@ -106,7 +106,7 @@ def _single(X: Array, B: Operator, Q: Array, R: Array) -> Diagnosis:
     if not X.size:
         zero = jnp.zeros((), X.real.dtype)
         return Diagnosis(zero, zero, zero, jnp.array(True), jnp.int32(Fault.NONE))
-    gram = inner(B(Q), Q, careful=True)
+    gram = inner(dithered_product(B, Q), Q, careful=True)
     orthogonality = lapack.svd(gram - identity_like(gram))[1][0]
 
     row_scales = jnp.sqrt(B.row_sizes(X))[:, None]

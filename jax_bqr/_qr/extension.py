@@ -9,13 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_bqr._algebra import tolerances
-from jax_bqr._algebra.arrays import (
-    identity_like,
-    leading_run,
-    nan_unless,
-    probe_weights,
-    with_real_diagonal,
-)
+from jax_bqr._algebra.arrays import leading_run, nan_unless, probe_weights, with_real_diagonal
 from jax_bqr._algebra.faults import Factors, Fault
 from jax_bqr._backend import loops, sharding
 from jax_bqr._backend.batching import over_leading_axes
@@ -149,8 +143,8 @@ def _extension_jvp(primals: Any, tangents: Any) -> tuple[ExtendResult, ExtendRes
     whole = sharding.concatenate([V, Q], axis=1), sharding.concatenate([C, R])
     independent = independent_columns(*lax.stop_gradient((X, B, *whole)))
     inverse, holds = derivative.Inverse.of(R, independent), leading_run(independent)
-    BY, T, dBQ = derivative.product_from_data(B, dB, Q, X, inverse.Z, holds)
-    BQ, (BV, dBV) = BY @ T, derivative.product_and_tangent(B, dB, V)
+    BQ, dBQ = derivative.product_from_data(B, dB, Q, X, inverse.Z, holds)
+    BV, dBV = derivative.product_and_tangent(B, dB, V)
     if not B.is_diagonal:  # that product was with XZ, and Q is (X − VC)Z
         CZ = jnp.where(holds, C @ inverse.Z, 0)
         BQ, dBQ = BQ - BV @ CZ, None if dBQ is None or dBV is None else dBQ - dBV @ CZ
@@ -162,7 +156,7 @@ def _extension_jvp(primals: Any, tangents: Any) -> tuple[ExtendResult, ExtendRes
         tilt += B.rows.quick_inner(V, dBQ)
     along = B.rows.quick_inner(BV, forcing)
     change = derivative.Change(forcing - V @ along, dBQ)
-    dQ, dR = derivative.tangents(Q, R, inverse, BQ, identity_like(R), B, change)
+    dQ, dR = derivative.tangents(Q, R, inverse, BQ, B, change)
     return result, ExtendResult(dQ - V @ tilt, dR, along + tilt @ R)
 
 

@@ -44,8 +44,8 @@ def _differentiable_qr_jvp(method: Method, pivoting: bool, primals: Any, tangent
     X, square = X[:, : len(R)], R[:, : len(R)]
     independent = independent_columns(*lax.stop_gradient((X, B, Q, square)))
     inverse = derivative.Inverse.of(square, independent)
-    BY, T, dBQ = derivative.product_from_data(B, dB, Q, X, inverse.Z, leading_run(independent))
-    dQ, dR = derivative.tangents(Q, R, inverse, BY, T, B, derivative.Change(dX, dBQ))
+    BQ, dBQ = derivative.product_from_data(B, dB, Q, X, inverse.Z, leading_run(independent))
+    dQ, dR = derivative.tangents(Q, R, inverse, BQ, B, derivative.Change(dX, dBQ))
     return result, PivotedQRResult(dQ, dR, dP)
 
 

@@ -55,13 +55,26 @@ def verified(
     most_loss: Any = tolerances.NO_ACCURACY,
 ) -> Factors:
     """A scan's result, with a fault if all of QᴴBQ shows that it misses the contract."""
-    Q, BQ = result.Q, B(result.Q)
+    Q, BQ = result.Q, dithered_product(B, result.Q)
     gram = B.rows.inner(BQ, Q, careful=True)
     loss = squares(gram - (on_diagonal(gram) & basis.live))
     if V is not None:
         loss += squares(B.rows.inner(BQ, V))
-    bound = contract_bound(Q, B, B.rows.total(squares(basis.row_scales[:, None] * Q)), most_loss)
+    size = B.rows.total(squares(basis.row_scales[:, None] * Q))
+    bound = contract_bound(Q, B, size, most_loss)
     return result.unless(loss <= bound**2, Fault.ILL_CONDITIONED)
+
+
+def dithered_product(B: Operator, Q: Array) -> Array:
+    """BQ as B(Q + r) − Br, for a small random r.
+
+    In a constant column, every row of a product would have the same rounding error. Those add up,
+    and would hide a Q that is right.
+    """
+    if B.is_diagonal:
+        return B(Q)
+    r = tolerances.DITHER * jnp.abs(Q).max(axis=1) * B.rows.scrambled(Q, 1, stream=12)[:, 0]
+    return B(Q + r[:, None]) - B(r)[:, None]
 
 
 def contract_bound(Q: Array, B: Operator, size: Array, most: Any = tolerances.NO_ACCURACY) -> Array:

@@ -24,7 +24,6 @@ from jax_bqr._backend import lapack, sharding
 from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.linear import is_zero
 from jax_bqr._backend.precision import full_precision
-from jax_bqr._backend.reductions import squares
 from jax_bqr._inputs.checks import Data, as_count, as_matrices
 from jax_bqr._inputs.labels import check_aligned
 from jax_bqr._operators.forms import OperatorLike
@@ -108,17 +107,15 @@ def _decomposition(rank: int, X: Array, B: Operator) -> SVDResult:
     return nan_unless(valid, SVDResult(Q @ (U * phases), s, phases.conj()[:, None] * Vh))
 
 
-def _resolution(X: Array, U: Array, s: Array, V: Array, B: Operator) -> Array:
+def _resolution(X: Array, s: Array, V: Array, B: Operator) -> Array:
     """The distance within which each value cannot be told from another, if the largest is one.
 
-    A small value that comes from small columns may be known far better than the largest is.
+    A small value that comes from small columns is known far better than the largest is.
     """
     noise = tolerances.singular_value_noise(X.dtype, len(s))
-    sizes = column_norms(s[:, None] * adjoint(V))  # of X's columns
-    # Whether LAPACK kept that accuracy shows in XV − US, here relative to the size of X's entries.
-    residuals, whole = (B.rows.total(squares(M, axis=0)) for M in (X @ V - U * s, X))
-    measured = tolerances.SAMPLE_MARGIN * jnp.sqrt(residuals / nonzero(whole.sum()))
-    return jnp.clip(noise * (sizes @ jnp.abs(V)) + measured, noise**2, noise)
+    is_empty = B.rows.largest(jnp.abs(X).max(axis=0)) == 0  # for which LAPACK may make up a value
+    sizes = jnp.where(is_empty, 1, column_norms(s[:, None] * adjoint(V)))
+    return jnp.clip(noise * (sizes @ jnp.abs(V)), noise**2, noise)
 
 
 @full_precision
@@ -132,18 +129,17 @@ def _decomposition_jvp(rank: int, primals: Any, tangents: Any) -> tuple[SVDResul
     unit, V = nonzero(jax.lax.stop_gradient(s[0])), adjoint(Vh)
     X, dX, values = X / unit, jnp.zeros_like(X) if is_zero(dX) else dX / unit, s / unit
 
-    noise = _resolution(*jax.lax.stop_gradient((X, U, values, V, B)))
+    noise = _resolution(*jax.lax.stop_gradient((X, values, V, B)))
     row, column, is_null = values[:, None], values, values <= noise
     tied = jnp.abs(column - row) <= jnp.maximum(noise[:, None], noise)
     over_gaps = jnp.where(tied, 0, 1 / jnp.where(tied, 1, (column - row) * (column + row)))
     reciprocals = jnp.where(is_null, 0, 1 / jnp.where(is_null, 1, values))
     is_wide = len(s) < len(V)
-    if is_wide or B.is_diagonal:
+    if is_wide:
         BU, dBU = product_and_tangent(B, dB, U)
     else:
         holds = jnp.broadcast_to(~is_null.any(), s.shape)
-        BY, T, dBU = product_from_data(B, dB, U, X, V * reciprocals, holds)
-        BU = BY @ T
+        BU, dBU = product_from_data(B, dB, U, X, V * reciprocals, holds)
 
     def response(f: Array, F: Array, g: Array, G: Array) -> tuple[Array, Array]:
         """dU and dV, outside each cluster, with dU·S − X·dV = f and dV·S − XᴴB·dU = g.

@@ -90,7 +90,7 @@ def _cause(X: Array, y: Array, norm: Array, noise: NoiseModel) -> Array:
         (marks == jnp.inf, Cause.X),
         (marks > 0, Cause.Y),
         (~noise.valid, noise.cause),
-        (jnp.isnan(norm) & (not noise.B.is_diagonal), Cause.PRODUCTS),
+        (jnp.isnan(norm) & (noise.cause == Cause.PRECISION), Cause.PRODUCTS),
     )
 
 

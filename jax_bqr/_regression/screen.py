@@ -211,7 +211,9 @@ def _test(
 
     sizes = _rounding_sizes(lax.stop_gradient(candidates), noise)
     floor = sizes**2 + abs2(null.influence @ along).sum(axis=0)
-    independent = squares > tolerances.dependence(real, n, k + 1) ** 2 * floor
+    floor *= tolerances.dependence(real, n, k + 1) ** 2
+    # Where B cancels, Q is only roughly orthonormal, and so is the subtraction of `again`.
+    independent = squares > floor + tolerances.SURVIVING_FRACTION**2 * abs2(again).sum(axis=0)
     squares = jnp.where(independent, squares, 1)
     coef = jnp.where(independent, inner(null.whitened, BC), 0) / squares
 

@@ -12,13 +12,15 @@ PARTS = eigen, factorizations, ties, least_squares, models, covariances
 SETTINGS = [setting for part in PARTS for setting in part.SETTINGS]
 
 
-def run(seed, count, setting):
-    return list(setting.run(seed, count))
+def run(seeds, count, setting):
+    return list(setting.run(seeds, count))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--seed", type=int, nargs="+", default=0, help="several share their programs"
+    )
     parser.add_argument("--count", type=int, default=4, help="draws from each family per program")
     parser.add_argument("--only", default="", help="a pattern, such as 'eigsh float32 sparse'")
     parser.add_argument("--workers", type=int, default=2)

@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 import jax_bqr as bqr
 from jax_bqr._backend.route import forced
 from jax_bqr._covariances.route import Crossed
-from sweeps.outcomes import FLAGGED, RIGHT, Outcome, first_failure
+from sweeps.outcomes import FLAGGED, RIGHT, Outcome, draws, first_failure
 from sweeps.pencils import decades
 
 N = 96
@@ -153,9 +153,9 @@ class Setting(NamedTuple):
     family: str
     route: object = None  # forced
 
-    def run(self, seed, count):
+    def run(self, seeds, count):
         slopes = [jax.jit(jax.grad(f, (0, 1), has_aux=True)) for f in (self._ours, self._dense)]
-        for i in range(4 * count):
+        for seed, i in draws(seeds, 4 * count):
             rng = np.random.default_rng([seed, i, *"".join(self[:3]).encode()])
             case = f"{self} seed={seed} draw={i}"
             yield Outcome(f"{self.solver}'s gradient", self.family, case, *self._try(*slopes, rng))

@@ -13,7 +13,7 @@ from jax.experimental import sparse
 
 import jax_bqr as bqr
 from sweeps import pencils
-from sweeps.outcomes import FLAGGED, RIGHT, Outcome, first_failure
+from sweeps.outcomes import FLAGGED, RIGHT, Outcome, draws, first_failure
 from sweeps.pencils import N
 from sweeps.spectra import DOUBLE, Spectrum
 
@@ -29,10 +29,10 @@ class Setting(NamedTuple):
     which: str
     shifted: bool
 
-    def run(self, seed, count):
+    def run(self, seeds, count):
         with jax.enable_x64(self.dtype == "float64"):
             program = jax.jit(jax.jacrev(self._losses, has_aux=True))
-            for family, i in itertools.product(pencils.FAMILIES, range(count)):
+            for family, (seed, i) in itertools.product(pencils.FAMILIES, draws(seeds, count)):
                 if self.shifted or family not in pencils.SINGULAR_MASSES:
                     yield self._try(program, family, [seed, i, *"".join(self[:4]).encode()])
 
@@ -70,7 +70,7 @@ class Setting(NamedTuple):
             bounds = exact.bounds(eps, tol, sigma, DOUBLE)
 
         wanted = exact.select(K, self.which, sigma)
-        weights, masses = exact.loss_weights(wanted, bounds, rng), exact.B.diagonal()
+        weights, masses = exact.loss_weights(wanted, bounds, eps, rng), exact.B.diagonal()
         size = abs(exact.values[wanted]).max() + bounds[wanted].max()
         dA, dB, probe = rng.standard_normal((3, N)) * [size * masses, masses, masses**0.5]
         given = [_padded(M) if self.form == "sparse" else M for M in (A, B)]

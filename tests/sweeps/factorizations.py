@@ -14,7 +14,7 @@ import numpy as np
 import jax_bqr as bqr
 from sweeps import columns, metrics
 from sweeps.columns import K
-from sweeps.outcomes import FLAGGED, RIGHT, Outcome, distance, first_failure, held_to_peer
+from sweeps.outcomes import FLAGGED, RIGHT, Outcome, distance, draws, first_failure, held_to_peer
 from sweeps.pencils import decades
 
 # Beyond this loss of orthogonality a Q means nothing, however ill-conditioned B is.
@@ -89,13 +89,15 @@ class Setting(NamedTuple):
     def wide(self):
         return np.result_type(self.dtype, float)
 
-    def run(self, seed, count):
+    def run(self, seeds, count):
         ours = self._with_gradient(self._solve) if self.jitted else self._solve
         ours = jax.vmap(ours, (AXES, None)) if self.batched else ours
         programs = jax.jit(ours) if self.jitted else ours, *self._references()
         is_long = self.is_long
         families = columns.LONG if is_long else columns.SHORT
-        for family, i in itertools.product(families, range(count if is_long else 3 * count)):
+        for family, (seed, i) in itertools.product(
+            families, draws(seeds, count if is_long else 3 * count)
+        ):
             rng = np.random.default_rng([seed, i, *f"{self}{family.__name__}".encode()])
             verdicts = self._try(programs, self._draw(family, rng), rng)
             name, case = family.__name__.replace("_", " "), f"{self} seed={seed} draw={i}"
@@ -326,7 +328,7 @@ SETTINGS = [
         )
     ),
     *(Setting(s, "float32", f) for s in (*FACTORING, "gls", "lstsq") for f in metrics.HARD),
-    *(Setting(s, "float32", f, False) for s in ("qr", "gls") for f in metrics.HARD),
+    *(Setting(s, "float32", f, False) for s in ("qr", "gls") for f in ("penalty", "kriging")),
     *(Setting(s, "float64", f) for s in ("qr", "gls") for f in ("assembled", "kriging")),
     *(
         Setting(solver, "complex64", form)

@@ -12,7 +12,7 @@ import jax_bqr as bqr
 from jax_bqr._backend.route import forced
 from jax_bqr._least_squares.route import ROUTES, Route
 from sweeps.metrics import draw_matrix, grid
-from sweeps.outcomes import FLAGGED, Outcome, first_failure
+from sweeps.outcomes import FLAGGED, Outcome, draws, first_failure
 from sweeps.pencils import N, decades
 
 K, GRID = 16, grid(N)
@@ -70,10 +70,10 @@ class Setting(NamedTuple):
     jitted: bool
     route: Route | None = None
 
-    def run(self, seed, count):
+    def run(self, seeds, count):
         with jax.enable_x64(self.dtype == "float64"), forced((self.route,)):
             solve = jax.jit(self._solve) if self.jitted else self._solve
-            for family, i in itertools.product(FAMILIES, range(3 * count)):
+            for family, (seed, i) in itertools.product(FAMILIES, draws(seeds, 3 * count)):
                 rng = np.random.default_rng([seed, i, *f"{self[:3]}{family.__name__}".encode()])
                 name, case = family.__name__.replace("_", " "), f"{self} seed={seed} draw={i}"
                 yield Outcome(

@@ -85,6 +85,28 @@ class Assembled(Stiffness):
         return (left + right) * v - left * padded[:-2] - right * padded[2:]
 
 
+class Serial(NamedTuple):
+    """The precision of an AR(1) series. On a constant, all rows get the same rounding error."""
+
+    rho: np.ndarray
+
+    @classmethod
+    def draw(cls, rng):
+        """With so few bits that 1 + ρ² is exact."""
+        return cls(np.asarray(1 - rng.choice([1, 2, 3, 8, 32]) / 2048))
+
+    def multiply(self, v):
+        padded = jnp.pad(v, 1)
+        return (1 + self.rho**2) * v - self.rho * (padded[:-2] + padded[2:])
+
+    def whiten(self, V):
+        padded = jnp.pad(V, ((1, 1), (0, 0)))
+        return padded[1:] - self.rho * padded[:-1]
+
+    def magnitudes(self, V):
+        return 4 * V
+
+
 class Penalty(NamedTuple):
     """Weights, and a penalty on second differences."""
 
@@ -131,7 +153,13 @@ class Kriging(NamedTuple):
         return 2 * V / self.nugget
 
 
-HARD = {"stiffness": Stiffness, "assembled": Assembled, "penalty": Penalty, "kriging": Kriging}
+HARD = {
+    "stiffness": Stiffness,
+    "assembled": Assembled,
+    "penalty": Penalty,
+    "kriging": Kriging,
+    "serial": Serial,
+}
 
 
 def draw(form, rng):

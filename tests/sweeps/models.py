@@ -13,7 +13,7 @@ import jax_bqr as bqr
 from jax_bqr._backend.route import forced
 from jax_bqr._covariances.route import Crossed
 from jax_bqr._estimation.route import Rotated
-from sweeps.outcomes import FLAGGED, Outcome, first_failure
+from sweeps.outcomes import FLAGGED, Outcome, draws, first_failure
 from sweeps.pencils import decades
 
 N = 60
@@ -266,7 +266,7 @@ class Setting(NamedTuple):
     method: str
     route: object = None  # forced
 
-    def run(self, seed, count):
+    def run(self, seeds, count):
         scale = 1.0 if self.family == "meta_analysis" else None
         options = {"estimate_within": True} if self.family == "intercept_over_ar1" else {}
 
@@ -276,7 +276,7 @@ class Setting(NamedTuple):
             return bqr.fit_covariance(X, y, covariance, **options)
 
         with jax.enable_x64(self.dtype == "float64"), forced((self.route,)):
-            for i in range(4 * count):
+            for seed, i in draws(seeds, 4 * count):
                 rng = np.random.default_rng([seed, i, *"".join(self[:4]).encode()])
                 name, case = self.family.replace("_", " "), f"{self} seed={seed} draw={i}"
                 yield Outcome(self.solver, name, case, *self._try(fit, scale, rng))

@@ -1,6 +1,7 @@
 """What became of each problem, and the table of counts."""
 
 import collections
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,11 @@ class Outcome(NamedTuple):
 def first_failure(**excesses):
     """RIGHT if every error, as a multiple of its bound, is at most one. NaN counts as too large."""
     return next((f"{name} {x:.2g}" for name, x in excesses.items() if not x <= 1), RIGHT)
+
+
+def draws(seeds, count):
+    """Each seed, of one or several, with the number of each draw."""
+    return list(itertools.product(np.atleast_1d(seeds).tolist(), range(count)))
 
 
 def distance(found, expected):

@@ -177,6 +177,8 @@ def rotated_null_spaces(rng):
         turn = np.kron(np.eye(N // 4), np.linalg.qr(rng.standard_normal((4, 4)))[0])
         A, B = massless_nodes(rng)
         return turn @ A @ turn.T, turn @ B @ turn.T
+    if rng.random() < 0.2:  # all values but one are equal, or they crowd at one end
+        return fixed_chain(N) + rng.choice([0, 1]) * IDENTITY, laplacian(path(N))
     A, other = _centred_covariances(rng, 2)
     return A + A.trace() / N * (decades(rng, -2, 0) * IDENTITY + fixed_chain(N) / 16), A + other
 

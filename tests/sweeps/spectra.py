@@ -95,8 +95,9 @@ class Spectrum:
             errors.append((apart / bounds[own]).max() / 4)
         return min(errors)
 
-    def loss_weights(self, wanted, bounds, rng):
+    def loss_weights(self, wanted, bounds, eps, rng):
         """Equal within a cluster, and zero where part of one is left out, as the manual asks."""
+        bounds = np.maximum(bounds, eps * self.scatter)  # rounding A's entries could split a tie
         apart = np.diff(self.values) > 8 * (bounds[1:] + bounds[:-1])
         cluster = np.r_[0, np.cumsum(apart)]
         is_whole = np.bincount(cluster[wanted], minlength=cluster[-1] + 1) == np.bincount(cluster)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jax_bqr as bqr
-from sweeps.outcomes import FLAGGED, RIGHT, Outcome, distance, first_failure
+from sweeps.outcomes import FLAGGED, RIGHT, Outcome, distance, draws, first_failure
 from sweeps.pencils import decades
 
 N, K = 60, 5
@@ -45,10 +45,10 @@ class Setting(NamedTuple):
     dtype: str
     form: str
 
-    def run(self, seed, count):
+    def run(self, seeds, count):
         solvers = self._ours, self._by_jax, self._by_newton
         slopes = [jax.jit(jax.grad(self._loss(solver), (0, 1))) for solver in solvers]
-        for family, i in itertools.product(FAMILIES, range(8 * count)):
+        for family, (seed, i) in itertools.product(FAMILIES, draws(seeds, 8 * count)):
             rng = np.random.default_rng([seed, i, *f"{self}{family.__name__}".encode()])
             name, case = family.__name__.replace("_", " "), f"{self} seed={seed} draw={i}"
             yield Outcome("svd near a tie", name, case, *self._try(slopes, family, rng))
