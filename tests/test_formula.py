@@ -206,7 +206,7 @@ def test_the_callers_functions_and_constants():
         ("y ~ (1 | room)", {"room": 1}, {}, "'room' has only one level"),
         ("y ~ x | room", {}, {}, "own parentheses"),
         ("y ~ x * (1 | room)", {}, {}, "only be added"),
-        ("y + x ~ dose", {}, {}, "one column"),
+        ("poly(y, 2) ~ dose", {}, {}, "one column"),
         ("~ x", {}, {}, "pass responses"),
         ("~ x", {}, {"responses": np.ones((N, 3))}, "transpose"),
         ("y ~ x", {"w": -1.0}, {"weights": "w"}, "'w', the weights"),

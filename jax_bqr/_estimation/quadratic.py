@@ -100,11 +100,11 @@ def exact_derivatives(objective: Objective, theta: Array, problem: Any) -> Deriv
 
 
 def differenced_derivatives(
-    objective: Objective, theta: Array, problem: Any, units: Array
+    objective: Objective, theta: Array, problem: Any, lengths: Array
 ) -> Derivatives:
     """The gradient is exact. Its differences are central in single precision, else one-sided."""
     p, is_central = len(theta), jnp.finfo(theta.dtype).bits < 64
-    steps = tolerances.difference_step(theta.dtype) * jnp.minimum(units, 1)
+    steps = tolerances.difference_step(theta.dtype) * lengths
     pattern = np.concatenate([np.zeros((1, p)), np.eye(p), -np.eye(p * is_central, p)])
     points = theta + pattern.astype(theta.dtype) * steps
     (values, extras), gradients = lax.map(

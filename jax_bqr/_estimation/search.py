@@ -23,6 +23,10 @@ _MOST_VALLEYS = 3
 _DECISIVE_CURVATURE = 30.0
 _NEAR_ZERO = 0.1
 _LONG_STEP = 0.2
+# A search goes on until its step in each parameter is below this share of it, or this length.
+_SETTLED_SHARE, _SETTLED_STEP = 2e-3, 3e-4
+# Differences are shortened once a variance's θ is below 1 / _ONSET, to no less than this fraction.
+_ONSET, _SHORTEST_DIFFERENCE = 4.0, 0.3
 # From this θ on, a term's variance is ten times that of its groups' mean residuals.
 _DOMINANT = 2.0
 # If the likelihood is nearly flat and a grid's θ is farther than this from zero, θ is running to a
@@ -110,7 +114,10 @@ def _newton_step(
     change = last.model.axes @ last.step
     theta, error = last.model.theta + change, 0.0
     if strategy.by_differences:
-        found = quadratic.differenced_derivatives(objective, theta, problem, last.model.units)
+        # Near a variance of zero, the curvature changes over a distance as short as θ itself.
+        reach = jnp.where(np.array(strategy.variances or False), _ONSET * jnp.abs(theta), 1)
+        lengths = jnp.minimum(last.model.units, jnp.clip(reach, _SHORTEST_DIFFERENCE, 1))
+        found = quadratic.differenced_derivatives(objective, theta, problem, lengths)
         error = tolerances.difference_error(real)
     else:
         found = quadratic.exact_derivatives(objective, theta, problem)
@@ -121,7 +128,8 @@ def _newton_step(
     lost = noise * (1 + jnp.abs(value) / rows) + tolerances.small_gain(real)
     gain = jnp.where(jnp.maximum(jnp.abs(gain), last.promised) <= lost, by_slopes, gain)
     accepted = jnp.isfinite(value + g.sum() + H.sum()) & (gain >= last.promised / 1000)
-    model = loops.select(accepted, Quadratic.of(theta, found, rows, error), last.model)
+    here = _not_flat_at_zero(Quadratic.of(theta, found, rows, error), strategy)
+    model = loops.select(accepted, here, last.model)
     good, length = accepted & (gain >= last.promised / 4), jnp.abs(last.step).max()
     radius = jnp.where(good, jnp.minimum(2 * last.radius, 1), length / 4)
 
@@ -138,6 +146,9 @@ def _newton_step(
     least = jnp.abs(model.curvatures).min()
     is_clear = slopes.max() <= jnp.maximum(flat, least * tolerances.eps(real) ** 0.25)
     step, gains = (jnp.where(is_level, 0, part) for part in model.best_step(radius))
+    # The degrees of freedom come from the curvature at this θ, which must not be about to change.
+    allowed = jnp.maximum(_SETTLED_SHARE * jnp.abs(model.theta), _SETTLED_STEP)
+    is_clear &= (jnp.abs(model.axes @ step) <= allowed).all()
     converged = settled.all() & (is_clear | ~accepted) & jnp.isfinite(model.value)
     # Where rounding errors block a step, it is enough that little was left to gain.
     converged |= (
@@ -146,6 +157,14 @@ def _newton_step(
         & jnp.isfinite(model.value)
     )
     return _Run(model, step, gains.sum(), radius, converged, last.steps + 1, limits)
+
+
+def _not_flat_at_zero(model: Quadratic, strategy: Strategy) -> Quadratic:
+    """A variance is the square of θ, so near zero its likelihood may grow only as θ⁴."""
+    if not (strategy.variances and all(strategy.variances)):  # correlations make true ridges there
+        return model
+    shares = (jnp.abs(model.theta) < _NEAR_ZERO) @ (model.axes / model.units[:, None]) ** 2
+    return model._replace(is_flat=model.is_flat & (shares < 0.99))
 
 
 def _is_beyond(run: _Run, limit: Array | None) -> Any:

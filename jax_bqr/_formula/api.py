@@ -34,7 +34,7 @@ def fit_formula(
         responses: For a formula with no left side: m column names, an array (m, n), or a table
             with a row or a column for each. Each is fitted on its own, and drops only its own
             missing rows.
-        weights: A column's name, or inverse variances of shape (n,) or (m, n). A zero drops its row.
+        weights: A column's name, or inverse variances (n,) or (m, n). A zero drops its row.
         correlation: A covariance for the residuals of all n rows, which is estimated. It may name
             columns, as in `AR1(0.0, times="week", groups="subject")`. Beside a random term it must
             be an `AR1`.

@@ -80,8 +80,8 @@ def _require_what_R_spans(terms: list[Term], variables: Mapping[str, Variable]) 
                 for part in (term, lower)
             )
             raise ValueError(
-                f"R would code {name} as if {other or 'an intercept'} were in the model, so its fit "
-                f"would depend on the reference level. Add {other or 'one'}."
+                f"R would code {name} as if {other or 'an intercept'} were in the model, so its "
+                f"fit would depend on the reference level. Add {other or 'one'}."
             )
 
 

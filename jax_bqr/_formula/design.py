@@ -169,9 +169,9 @@ class Design:
             return evaluate(variable.expression, variable.label, data, index).column
         if not self._is_own(table):
             raise ValueError(
-                f"{variable.label!r} depends on the other rows of the table, so it has no value for "
-                "new ones. Make it a column of both tables, or use center(), scale(), poly() or "
-                "bs(), which remember the fit's."
+                f"{variable.label!r} depends on the other rows of the table, so it has no value "
+                "for new ones. Make it a column of both tables, or use center(), scale(), poly() "
+                "or bs(), which remember the fit's."
             )
         column = variable.column
         return column._replace(values=np.maximum(column.values, -1)) if column.levels else column

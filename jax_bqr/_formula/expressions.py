@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from formulaic import FactorValues
+from formulaic.transforms import TRANSFORMS
 
 from jax_bqr._formula.columns import Table
 from jax_bqr._formula.functions import BUILT_IN, Coded
@@ -77,7 +78,8 @@ class Expression(NamedTuple):
             elif key in bound or key == "_evaluation_":
                 continue
             elif name in scope and _can_stand_for(scope[name], key != name, table):
-                outside[key] = _own_copy(scope[name])
+                if scope[name] is not BUILT_IN.get(name, ...):
+                    outside[key] = _own_copy(scope[name])
             elif name not in BUILT_IN and not hasattr(builtins, name):
                 raise ValueError(
                     f"{name!r} is neither a column nor a function.{table.suggestion(name)}"
@@ -100,7 +102,7 @@ class Expression(NamedTuple):
 def _can_stand_for(value: Any, is_called: bool, table: Table) -> bool:
     """A name that is called must be a function. A stray array must not pass for a column."""
     if is_called:
-        return callable(value) and not getattr(value, "__module__", "").endswith(".contrasts")
+        return callable(value) and value is not TRANSFORMS["C"]
     return getattr(value, "shape", None) != (table.row_count(),)
 
 

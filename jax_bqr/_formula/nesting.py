@@ -95,7 +95,7 @@ def _has_series_of(small: Candidate, large: Candidate) -> bool:
 
 
 def _series(model: Candidate) -> tuple[tuple[int, int], NDArray[Any], NDArray[Any]] | None:
-    """The orders of its serial correlation, each row's series, and its time from that one's start."""
+    """The orders of its serial correlation, each row's series, and its time within that."""
     serial = getattr(model.covariance, "_serial", model.covariance)
     if not isinstance(serial, AR1 | ARMA):
         return None

@@ -96,8 +96,8 @@ class FormulaFit:
             random: Add the random effects. A group that was not seen has none.
 
         Raises:
-            ValueError: For a level of a fixed factor that the fit has not seen, and for a term whose
-                value depends on the other rows, such as a lag.
+            ValueError: For a level of a fixed factor that the fit has not seen, and for a term
+                whose value depends on the other rows, such as a lag.
         """
         return _tables().prediction(self._record, new_table, as_flag(random, "random"))  # type: ignore[no-any-return]
 

@@ -45,10 +45,10 @@ class _Operators(OperatorResolver):  # type: ignore[misc]
         ]
 
     def resolve(self, token: Any) -> Iterator[Any]:
-        """Formulaic makes one token of a run such as `+-`. Between two terms, + is no sign."""
-        for symbol in re.findall(r"\w+|\*\*|\|\||.", token.token):
-            found, operators = self._resolve(token, symbol)
-            yield found, sorted(operators, key=lambda operator: -operator.arity)
+        """Formulaic makes one token of a run such as `+-`. All but its first are signs."""
+        for i, symbol in enumerate(re.findall(r"\w+|\*\*|\|\||.", token.token)):
+            operators = self._resolve(token, symbol)[1]
+            yield token, [o for arity in (2, 1)[i > 0 :] for o in operators if o.arity == arity]
 
 
 def parse(formula: str, aliases: Aliases, others: Sequence[str]) -> Parsed:

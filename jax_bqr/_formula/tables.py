@@ -80,7 +80,7 @@ def _f_test(tests: Any, C: NDArray[Any]) -> NDArray[Any]:
 
 
 def _with_own_hypotheses(fit: Record, shared: Any) -> Iterator[tuple[Any, NDArray[np.bool_]]]:
-    """The responses that have lost rank or weigh their term otherwise, by the rows that they use."""
+    """The responses that have lost rank, or weigh their term otherwise, by the rows they use."""
     if not fit.batch or not shared:
         return
     masks, ranks = fit.mask[:, fit.rows], np.asarray(fit.gls.rank)

@@ -71,11 +71,15 @@ def is_rowwise(
     for rows in known[[first.argmin()]], known[[first.argmax()]], some:
         part = {name: data[name].take(rows) for name in expression.columns.values()}
         try:
-            # Without their labels, which would let them find their match in a table of the caller's.
+            # Without their labels, by which they would find their match in a caller's table.
             found = evaluate(expression, "", part, pd.RangeIndex(-len(rows), 0)).column
         except ValueError:
             return False
-        if not _agree(found, whole.take(rows), abs(whole.values[known]).max()):
+        if not _agree(
+            found,
+            whole.take(rows),
+            abs(np.nan_to_num(whole.values[known], posinf=0, neginf=0)).max(),
+        ):
             return False
     return True
 
