@@ -41,7 +41,7 @@ class Column(NamedTuple):
         levels = pd.Index(self.levels, object, tupleize_cols=False)
         if self.is_declared:
             return pd.Series(pd.Categorical.from_codes(self.values, levels, self.is_ordered), index)
-        series = pd.Series(np.append(levels, None)[self.values], index, object)
+        series = pd.Series(np.append(levels, np.array([None]))[self.values], index, object)
         kind = pd.api.types.infer_dtype(levels)
         if kind == "boolean":
             return series.astype("boolean" if self.missing.any() else bool)

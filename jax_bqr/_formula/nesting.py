@@ -47,11 +47,12 @@ def _lies_in(columns: NDArray[Any], span: NDArray[Any], tolerance: float) -> boo
 
 def _variances(model: Candidate) -> NDArray[Any]:
     """Of the residuals, up to a factor: shape (n,), or (m, n) with weights for each response."""
-    own = 1.0 if model.covariance is None else np.asarray(model.covariance._variances, float)
-    are_apart = model.weights is not None and (model.covariance is None or model.weights.ndim > 1)
-    return np.asarray(
-        (own / (model.weights if are_apart else np.ones(len(model.rows))))[..., model.rows]
-    )
+    variances = np.ones(len(model.rows))
+    if model.covariance is not None:
+        variances = variances * np.asarray(model.covariance._variances, float)
+    if model.weights is not None and (model.covariance is None or model.weights.ndim > 1):
+        variances = variances / model.weights
+    return variances[..., model.rows]
 
 
 def _have_like_variances(small: Candidate, large: Candidate) -> bool:

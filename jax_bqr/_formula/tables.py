@@ -56,7 +56,7 @@ def anova(fit: Record) -> pd.DataFrame:
         found[..., i] = _f_test(fit.tests, C)[:, slice(None) if fit.batch else 0]
 
     # A response whose gaps change its hypotheses gets those that it would get alone.
-    jobs = collections.defaultdict(list)
+    jobs: dict[int, list[tuple[int, int, NDArray[Any]]]] = collections.defaultdict(list)
     for members, rows in _with_own_hypotheses(fit, shared):
         for i, C in enumerate(type_three.hypotheses(terms, X, rows).values()):
             jobs[len(C)] += [(member, i, C) for member in members]

@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
 from jax_bqr._inputs import host
 
@@ -97,7 +98,7 @@ def counted(labels: Array) -> tuple[Array, int | None]:
     return codes, int(np.asarray(codes).max(initial=0)) + 1
 
 
-def is_missing(labels: Array) -> Any:
+def is_missing(labels: Array | NDArray[Any]) -> Any:
     return labels == MISSING if labels.dtype == np.int32 else np.zeros(labels.shape, bool)
 
 
