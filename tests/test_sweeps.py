@@ -137,7 +137,6 @@ def test_a_planted_error_is_caught(setting, names, spoil, complaint):
         o.ours for o in found if o.peer in (outcomes.RIGHT, None) and o.ours != outcomes.FLAGGED
     ]
     caught = [verdict for verdict in found if re.match(complaint, verdict)]
-    print("CAUGHT", len(caught), len(found))
     assert len(caught) > len(found) / 2, found
 
 

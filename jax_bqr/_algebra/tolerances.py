@@ -67,8 +67,8 @@ EIGENVALUE_NOISE = 1e-2
 SOLVE_ERROR = 64.0
 # The error in an eigenvector that the default tolerance aims for, where gaps are small.
 EIGENVECTOR_ERROR = 1e-3
-# The share of its neighbour that an eigenvector may hold, where that could have been avoided.
-VISIBLE_MIXING = 0.01
+# The share of a neighbour that an eigenvector may hold avoidably, over `tol`: 1% in float32.
+VISIBLE_MIXING = 400.0
 # Least squares keeps the earliest column within this factor of the best pivot.
 PIVOT_PREFERENCE = 0.1
 # The deviation of an effect, beside that of its group's mean, below which it counts as zero.

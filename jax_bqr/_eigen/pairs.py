@@ -280,8 +280,12 @@ def _assess(
     is_confirmed = check.excess + jnp.abs(quotients - estimates) <= allowed
     # The wanted values may be small beside the iterated operator's largest.
     if which != "LM" and (run.shift is not None or not pencil.given.B.is_diagonal):
-        asked = 3 * tol * offsets
-        is_confirmed &= is_loose | ~is_blurred(pencil, quotients, other_values, check, asked)
+        own = tolerances.SOLVE_ERROR * (check.noise + eps * pencil.softness)
+        share = tolerances.VISIBLE_MIXING * tol
+        if run.shift is None:  # the stiffest row sets the errors, and neighbours may go unseen
+            own, share = jnp.maximum(own, 8 * eps * pencil.stiffest), share / 25
+        allowed = 3 * tol * offsets + own
+        is_confirmed &= is_loose | ~is_blurred(quotients, other_values, check, allowed, share)
 
     values, noise, resolution = quotients, check.noise, check.rounding
     if run.shift is None:

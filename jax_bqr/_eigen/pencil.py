@@ -40,6 +40,7 @@ class Balanced(NamedTuple):
     units: Array  # (n, 1)
     size: Array
     softness: Array  # a typical Aᵢᵢ/Bᵢᵢ, which a few stiff rows do not raise
+    stiffest: Array  # the largest
     hermitian: Array
     scaling: Array  # (n, 1): the preconditioner, if none was given
     Y: Array | None
@@ -81,7 +82,8 @@ def balance(
     jacobi = 1 / nonzero(masses if largest else stiffnesses / size + softness * masses / 16)
     mixed = reductions.largest(units[:, 0], axis=0) > _MIXED_UNITS * units.min()
     scaling = jnp.where(mixed, jacobi[:, None], 1) / units / units
-    return Balanced(pencil, units, -size if largest else size, softness, hermitian, scaling, Y, BY)
+    size = -size if largest else size
+    return Balanced(pencil, units, size, softness, 1 / cap, hermitian, scaling, Y, BY)
 
 
 def diagonal_sizes(M: Operator, like: Array, known: Array | None = None) -> tuple[Array, Array]:

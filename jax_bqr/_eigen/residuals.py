@@ -68,16 +68,14 @@ def clearances(values: Array, others: Array, reach: Array) -> Array:
     return -largest(-beyond, axis=beyond.ndim - 2)
 
 
-def is_blurred(pencil: Balanced, values: Array, others: Array, check: Check, asked: Array) -> Array:
-    """Whether a residual visibly mixes a vector with its neighbour, and is more than was `asked`.
+def is_blurred(values: Array, others: Array, check: Check, allowed: Array, share: Array) -> Array:
+    """Whether a residual is more than is `allowed`, and mixes over a `share` of a neighbour in.
 
     Lanczos gathers errors in proportion to the largest value that it iterates on. For a pair that
     is small beside that, they can be far larger than the rounding errors of the pencil itself.
     """
-    own = check.noise + tolerances.eps(values.dtype) * pencil.softness
     gaps = clearances(values, others, 2 * check.excess)
-    is_avoidable = check.excess > asked + tolerances.SOLVE_ERROR * own
-    return is_avoidable & (check.excess > tolerances.VISIBLE_MIXING * gaps)
+    return check.excess > jnp.maximum(allowed, share * gaps)
 
 
 def is_meaningful(
