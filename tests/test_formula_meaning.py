@@ -256,3 +256,81 @@ def test_fits_of_version_4_keep_their_coding():
         np.testing.assert_allclose(numbers(fit.coefficients()), then["coefficients"], 1e-6)
         np.testing.assert_allclose(numbers(fit.anova()), then["anova"], 1e-6)
         assert list(fit.anova().index) == then["terms"] and fit.summary() == then["summary"]
+
+
+HOLES = TABLE.assign(
+    x=TABLE.x.mask(np.arange(N) % 17 == 3), f=pd.Categorical(TABLE.f.mask(np.arange(N) % 19 == 5))
+)
+
+
+def was_large(v):
+    return v.shift(1) > 5
+
+
+def or_zero(v):
+    return v.fillna(0)
+
+
+def capped(v):
+    return v.clip(upper=v.mean() + 3 * v.std())
+
+
+_lagged = HOLES.x.shift(1)
+
+
+@pytest.mark.parametrize(
+    ("term", "by_hand"),
+    [
+        ("x.groupby(g).shift(1)", _lagged.mask(HOLES.week == 0)),
+        (
+            "I(x - x.groupby(g).transform('mean'))",
+            HOLES.x - np.nanmean(HOLES.x.to_numpy().reshape(12, 8), axis=1)[HOLES.g],
+        ),
+        ("x.rolling(2).mean()", (HOLES.x + _lagged) / 2),
+        ("f.cat.codes", HOLES.f.astype(object).map({"a": 0, "b": 1, "c": 2})),
+        ("pd.cut(x, [2, 5, 8]).cat.codes", (1.0 * (HOLES.x > 5)).where(HOLES.x.between(2, 8))),
+        (
+            "pd.get_dummies(f == 'b', drop_first=True)",
+            (1.0 * (HOLES.f == "b")).mask(HOLES.f.isna()),
+        ),
+        ("f.isin(['a', 'b'])", (HOLES.f == "a") | (HOLES.f == "b")),
+        ("was_large(x)", (1.0 * (_lagged > 5)).mask(_lagged.isna())),
+        ("was_large(week)", np.r_[np.nan, HOLES.week[:-1] > 5]),
+        ("or_zero(x)", np.nan_to_num(HOLES.x)),
+        ("np.nanmean([x, z], axis=0)", ((HOLES.x + HOLES.z) / 2).fillna(HOLES.z)),
+        ("log(x, 2)", np.log2(HOLES.x)),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*is undefined on 34 rows")
+def test_a_term_with_gaps_is_the_column_made_by_hand(term, by_hand):
+    column = np.asarray(by_hand, float)
+    used = ~np.isnan(column)
+    fit = bqr.fit_formula(f"y ~ {term}", HOLES)
+    assert_close(fit.result.coef[::-1], np.polyfit(column[used], HOLES.y[used], 1), 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("term", "new"),
+    [
+        ("x.fillna(x.mean())", [1, np.nan, 3]),
+        ("x.ffill()", [1, np.nan]),
+        ("capped(x)", [1] * 20 + [9]),
+    ],
+)
+def test_dependence_on_other_rows_that_only_the_new_table_shows(term, new):
+    fit = bqr.fit_formula(f"y ~ {term}", TABLE)
+    with pytest.raises(ValueError, match="depends on the other rows"):
+        fit.predict({"x": new})
+
+
+def test_a_column_that_is_named_like_an_interaction():
+    found = bqr.fit_formula("y ~ `f:h` + f * h", TABLE.assign(**{"f:h": TABLE.x})).anova()
+    assert_close(numbers(found), numbers(bqr.fit_formula("y ~ x + f * h", TABLE).anova()), 1e-9)
+
+
+def test_the_weights_of_each_response_by_name():
+    table = TABLE.assign(w=1 + TABLE.week)
+    both = bqr.fit_formula("~ f", table, responses=["y", "z"], weights=["x", "w"])
+    assert_close(
+        both.result.coef[1], bqr.fit_formula("z ~ f", table, weights="w").result.coef, 1e-9
+    )

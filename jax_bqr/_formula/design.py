@@ -19,7 +19,7 @@ from jax_bqr._formula import coding, columns
 from jax_bqr._formula.coding import Block, Matrix
 from jax_bqr._formula.columns import Column, Table
 from jax_bqr._formula.syntax import Parsed, Term
-from jax_bqr._formula.variables import UNSEEN, Variable, evaluate, require_finite
+from jax_bqr._formula.variables import UNSEEN, Variable, evaluate, is_rowwise, require_finite
 
 
 class Grouping(NamedTuple):
@@ -100,10 +100,13 @@ class Design:
     @property
     def terms(self) -> dict[str, dict[str, Column]]:
         """By label, each fixed term's variables. The intercept has none."""
-        return {
-            ":".join(self.variables[c].label for c in term): {c: self._used(c) for c in term}
-            for term in self.parsed.fixed
-        }
+        terms = {}
+        for term in self.parsed.fixed:
+            labels = (self.variables[code].label for code in term)
+            # A column that is named a:b must not pass for the interaction.
+            label = ":".join(f"`{x}`" if ":" in x and x in self.data else x for x in labels)
+            terms[label] = {code: self._used(code) for code in term}
+        return terms
 
     def labels_of_all_rows(self) -> NDArray[np.int_]:
         """The first random term's group for each row of the table, dropped or not, or −1."""
@@ -166,7 +169,10 @@ class Design:
         data = {name: _like(self.data[name], table.column(name), name) for name in names}
         if variable.is_rowwise:
             index = pd.RangeIndex(table.row_count())
-            return evaluate(variable.expression, variable.label, data, index).column
+            values = evaluate(variable.expression, variable.label, data, index)
+            # The fit's table may not have shown it, if it had no gap to fill or outlier to clip.
+            if is_rowwise(variable.expression, values, data, index):
+                return values.column
         if not self._is_own(table):
             raise ValueError(
                 f"{variable.label!r} depends on the other rows of the table, so it has no value "

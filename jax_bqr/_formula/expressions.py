@@ -25,18 +25,10 @@ _ARITHMETIC = {"Add": "add", "Sub": "sub", "Mult": "mul", "Div": "truediv", "Pow
 _ARITHMETIC |= {"Mod": "mod", "FloorDiv": "floordiv", "USub": "neg", "UAdd": "pos"}
 _COMPARISONS = {"Eq": "eq", "NotEq": "ne", "Lt": "lt", "LtE": "le", "Gt": "gt", "GtE": "ge"}
 # Functions that are meant to see missing values, or that move them to other rows.
-_SEE_GAPS = {"I", "C", "factor", "lag", "shift", "fillna", "ffill", "bfill", "combine_first"}
-_SEE_GAPS |= {
-    "isna",
-    "isnull",
-    "notna",
-    "notnull",
-    "isnan",
-    "isfinite",
-    "nan_to_num",
-    "fmax",
-    "fmin",
-}
+_MEND_GAPS = {"fillna", "ffill", "bfill", "combine_first", "nan_to_num", "fmax", "fmin"}
+_MEND_GAPS |= {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
+_MEND_GAPS |= {name for name in np.__all__ if name.startswith("nan")}
+_SEE_GAPS = _MEND_GAPS | {"I", "C", "factor", "lag", "shift", "isin"}
 # Their result is missing if the condition is, or the value that it picks.
 _CHOOSE = {"where", "ifelse", "mask", "select"}
 _AS_FUNCTION = "_function_"
@@ -128,6 +120,10 @@ class _Rewriter(ast.NodeTransformer):
         head = [place, ast.Constant(name), function]
         return _through("call", *head, *node.args, keywords=node.keywords)
 
+    def visit_Attribute(self, node: ast.Attribute) -> Any:
+        self.generic_visit(node)
+        return _through("codes", node) if node.attr == "codes" else node
+
     def visit_BinOp(self, node: ast.BinOp) -> Any:
         self.generic_visit(node)
         name = _ARITHMETIC.get(type(node.op).__name__)
@@ -179,6 +175,11 @@ class _Evaluation:
         result[~gaps] = np.asarray(getattr(operator, name)(*self._on(~gaps, operands)), bool)
         return result
 
+    def codes(self, value: Any) -> Any:
+        """Pandas numbers a missing category −1."""
+        value = self._as_rows(value)
+        return value.mask(value < 0) if self._is_rows(value) else value
+
     def method(self, place: int, name: str, owner: Any, /, *args: Any, **options: Any) -> Any:
         if not self._is_rows(owner):
             return self.call(place, name, getattr(owner, name), *args, **options)
@@ -198,11 +199,18 @@ class _Evaluation:
         if not any(isinstance(x, Wide) or self._is_rows(x) for x in given):
             return function(*args, **options)
         gaps = self._gaps([x for x in given if _is_boolean(x)] if name in _CHOOSE else given)
-        if name in _SEE_GAPS or not gaps.any():
-            return self._as_rows(function(*_mapped(_unwrapped, args), **options))
+        is_own = isinstance(function, types.FunctionType) and _is_the_callers(function)
+        mends = options.get("dummy_na") or (is_own and _MEND_GAPS & {*function.__code__.co_names})
+        if name in _SEE_GAPS or mends or not gaps.any():
+            result = self._as_rows(function(*_mapped(_unwrapped, args), **options))
+            return self._with_own_gaps(result, function, args, options) if is_own else result
 
         args, options = _mapped(_with_false_in_gaps, (args, options))
         result = self._as_rows(function(*_mapped(_unwrapped, args), **options))
+        if is_own:
+            result = self._with_own_gaps(result, function, args, options)
+        if isinstance(result, Wide) and result.values.dtype.kind in "biu":  # as of get_dummies
+            return result._replace(values=np.where(gaps[:, None], np.nan, result.values))
         if not self._is_rows(result) or result[gaps].isna().all():
             return result
         # A function that fills a gap from other rows, as a lag does, cannot do so without them.
@@ -215,6 +223,18 @@ class _Evaluation:
             pass
         result = result.astype("boolean") if _is_boolean(result) else result
         return result.mask(gaps) if is_made_up else result
+
+    def _with_own_gaps(
+        self, result: Any, function: Callable[..., Any], args: Any, options: Any
+    ) -> Any:
+        """A comparison inside a function keeps its gaps only with pandas' nullable numbers."""
+        if not (_is_boolean(result) and self._is_rows(result)):
+            return result
+        try:
+            again = function(*_mapped(_as_nullable, args), **_mapped(_as_nullable, options))
+        except (ValueError, TypeError):
+            return result
+        return result.astype("boolean").mask(self._gaps([again]))
 
     def _on_known_rows(self, function: Callable[..., Any], args: Any, options: Any) -> Any:
         """R's `scale` and its splines learn from every row that has a value."""
@@ -244,7 +264,8 @@ class _Evaluation:
         if isinstance(value, dict | pd.DataFrame):
             fields = list(value)
             return Wide(np.column_stack([self._aligned(value[f]) for f in fields]), fields)
-        if np.shape(value)[:1] != (len(self.index),):
+        has_entries = isinstance(value, list | tuple | range) or hasattr(type(value), "__array__")
+        if not has_entries or np.shape(value)[:1] != (len(self.index),):
             return value
         if np.ndim(value) == 2:
             return Wide(np.asarray(value), list(range(np.shape(value)[1])))
@@ -293,6 +314,16 @@ def _leaves(value: Any) -> list[Any]:
 
 def _is_boolean(value: Any) -> bool:
     return isinstance(value, pd.Series) and value.dtype.kind == "b"
+
+
+def _is_the_callers(function: Callable[..., Any]) -> bool:
+    package = str(function.__module__).partition(".")[0]
+    return package not in ("numpy", "pandas", "scipy", "formulaic", "jax_bqr")
+
+
+def _as_nullable(value: Any) -> Any:
+    is_numbers = isinstance(value, pd.Series) and value.dtype.kind in "fiu"
+    return value.astype("Float64") if is_numbers else _unwrapped(value)
 
 
 def _with_false_in_gaps(value: Any) -> Any:

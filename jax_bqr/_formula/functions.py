@@ -28,11 +28,17 @@ def as_factor(values: Any, contrasts: Any = None, *, levels: Iterable[Any] | Non
     return series if contrasts is None else Coded(series, contrasts)
 
 
+def log(x: Any, base: Any = np.e) -> Any:
+    """As in R. NumPy takes a second argument for the place to put its result."""
+    return np.log(x) / np.log(base)
+
+
 BUILT_IN = TRANSFORMS | {
     "C": as_factor,
     "factor": as_factor,
     "offset": TRANSFORMS["I"],
     "pd": pd,
+    "log": log,
     "sqrt": np.sqrt,
     "sin": np.sin,
     "cos": np.cos,

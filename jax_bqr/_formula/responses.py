@@ -37,6 +37,8 @@ def read_weights(weights: Any, table: Table, responses: list[Any] | None) -> NDA
     """Shape (n,), or (m, n) for m responses."""
     is_name = isinstance(weights, str)
     label = f"Column {weights!r}, the weights," if is_name else "weights"
+    if responses is not None and isinstance(weights, list | tuple) and column_names(weights):
+        weights = table.numbers(column_names(weights))
     if responses is None or is_name or len(np.shape(weights)) != 2:
         column = table.column(weights) if is_name else table.aligned(weights, label)
         values = columns.require_numbers(column, label)

@@ -61,8 +61,9 @@ def parse(formula: str, aliases: Aliases, others: Sequence[str]) -> Parsed:
         terms = reader.model(_tree(right))
     except (FormulaicError, SyntaxError) as error:
         reason = re.sub(r"\x1b\[[0-9;]*m", "", str(getattr(error, "msg", error)).splitlines()[0])
+        reason = aliases.with_texts(aliases.label(reason)).rstrip(".")
         raise ValueError(
-            f"The formula {formula!r} cannot be read: {aliases.label(reason).rstrip('.')}. Put a "
+            f"The formula {formula!r} cannot be read: {reason}. Put a comparison in I(), and a "
             "name with spaces or symbols in backticks."
         ) from None
     if response in reader.variables:
@@ -71,7 +72,7 @@ def parse(formula: str, aliases: Aliases, others: Sequence[str]) -> Parsed:
 
 
 def _tree(text: str) -> Any:
-    tokens, depth = list(tokenize(text)), 0
+    tokens, depth = _with_chains(tokenize(text)), 0
     for token in tokens:
         depth += (token.token == "(") - (token.token == ")")
         if token.kind is Token.Kind.OPERATOR and "~" in token.token:
@@ -81,6 +82,17 @@ def _tree(text: str) -> Any:
     if not tokens:
         raise ValueError("The formula has no right side. For an intercept alone, write y ~ 1.")
     return tokens_to_ast(tokens, _Operators())
+
+
+def _with_chains(tokens: Iterable[Any]) -> list[Any]:
+    """Formulaic ends a token at a closing bracket, even in `x.groupby(g).shift(1)`."""
+    joined: list[Any] = []
+    for token in tokens:
+        if joined and joined[-1].kind is Token.Kind.PYTHON and re.match(r"\.\w", token.token):
+            joined[-1].token += token.token
+        else:
+            joined.append(token)
+    return joined
 
 
 def _code(text: str, aliases: Aliases) -> str:

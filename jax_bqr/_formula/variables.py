@@ -61,14 +61,17 @@ def is_rowwise(
 ) -> bool:
     """Whether each row's value is its own affair, unlike that of `x - x.mean()` or of a lag.
 
-    It is evaluated again on parts of the table: its two extremes alone, and some rows in reverse.
+    It is evaluated again on parts of the table: its two extremes alone, some rows in reverse, and
+    a row whose gap it has filled.
     """
     known, whole = np.flatnonzero(~values.missing), values.column
     if expression.code in expression.columns or not len(known):
         return True
     first = whole.values.reshape(len(index), -1)[known, 0]
     some = known[:: max(len(known) // _MOST_TRIED_ROWS, 2)][::-1]
-    for rows in known[[first.argmin()]], known[[first.argmax()]], some:
+    gaps = [data[name].missing[known] for name in expression.columns.values()]
+    filled = [known[gap][:1] for gap in gaps if gap.any()]
+    for rows in known[[first.argmin()]], known[[first.argmax()]], some, *filled:
         part = {name: data[name].take(rows) for name in expression.columns.values()}
         try:
             # Without their labels, by which they would find their match in a caller's table.
