@@ -44,6 +44,10 @@ NUMBERS = [
     ("$z.fillna(0)", "ifelse(is.na($z), 0, $z)"),
     ("np.log($z + 1.0005)", "log($z + 1.0005)"),
     ("I($g %% 2)",),
+    ("$x.groupby($h).shift(1)", "ave($x, $h, FUN = shift)"),
+    ("pd.cut($x, [0, 3, 6, 11]).cat.codes", "I(as.integer(cut($x, c(0, 3, 6, 11))) - 1)"),
+    ("np.nansum([$x, $z], axis=0)", "rowSums(cbind($x, $z), na.rm = TRUE)"),
+    ("log($x, 2)",),
 ]
 WIDE = [("poly($w, 2)",), ("bs($x, df=4)",), ("poly($x, 2, raw=True)", "cbind($x, $x^2)")]
 FACTORS = [
@@ -56,6 +60,7 @@ FACTORS = [
     ("I($z.shift(1) > 0)", "I(shift($z) > 0)"),
     ("C(pd.cut($x, [0, 3, 6, 8]))", "cut($x, c(0, 3, 6, 8))"),
     ("pd.cut($w, [0, 1, 4])", "cut($w, c(0, 1, 4))"),
+    ("$k.isin([1, 3])", "I($k %in% c(1, 3))"),
     ("$x.between(3, 6)", "I($x >= 3 & $x <= 6)"),
     ("np.where($z > 0, 'up', 'down')", "ifelse($z > 0, 'up', 'down')"),
 ]
