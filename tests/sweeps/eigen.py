@@ -50,7 +50,7 @@ class Setting(NamedTuple):
         if self.solver == "lobpcg":
             return bqr.lobpcg(A, start, B, largest=self.which == "LA")
         return bqr.eigsh(
-            A, K, B, sigma=sigma, which=self.which, v0=0 * start, max_iter=600, **options
+            A, K, B, sigma=sigma, which=self.which, v0=0 * start, **options
         )
 
     def _losses(self, t, A, B, sigma, dA, dB, weights, probe):
