@@ -21,6 +21,9 @@ from sweeps.pencils import decades
 WORST_LOSS = 0.02
 # So many long members take the routes of a large batch.
 MEMBERS = 8
+# The peer takes Bv as B(cv)/c for each c, which changes only its rounding errors. Its worst run
+# counts: one run can be ten times better than the next by luck, and the peer would fail itself.
+ROUNDINGS = 1, 3, 7
 
 
 class Problem(NamedTuple):
@@ -31,6 +34,7 @@ class Problem(NamedTuple):
     metric: tuple
     y: np.ndarray
     used: np.ndarray  # False for a dependent last column, which the reference and the peer replace
+    rounding: np.ndarray = np.float32(1)
 
     def multiply(self, v):
         return self.scales * self.metric.multiply(self.scales * v)
@@ -41,7 +45,7 @@ class Problem(NamedTuple):
     def astype(self, dtype):
         real = np.finfo(dtype).dtype
         scales, metric = jax.tree.map(lambda x: x.astype(real), (self.scales, self.metric))
-        return Problem(self.X.astype(dtype), scales, metric, self.y.astype(dtype), self.used)
+        return Problem(self.X.astype(dtype), scales, metric, self.y.astype(dtype), *self[4:])
 
     def independent(self):
         rough = np.cos(np.arange(len(self.X)) ** 2.0)[:, None].astype(self.X.dtype)
@@ -58,7 +62,8 @@ def by_whitening(problem):
 
 def by_cholesky_qr(problem):
     def inner(U, V):
-        return U.conj().T @ jax.vmap(problem.multiply, 1, 1)(V)
+        c = problem.rounding
+        return U.conj().T @ jax.vmap(problem.multiply, 1, 1)(c * V) / c
 
     X = problem.independent()
     R = jnp.linalg.cholesky(inner(X, X), upper=True)
@@ -200,17 +205,18 @@ class Setting(NamedTuple):
             exact = jax.device_get(by_reference(wide, [np.zeros(shape) for shape in shapes]))
             weights = self._weights(rng, exact, wide)
             exact = jax.device_get(by_reference(wide, weights))
-            peer = self._call(by_peer, problem, weights)
+            runs = (problem._replace(rounding=np.float32(c)) for c in ROUNDINGS)
+            peers = [self._call(by_peer, run, weights) for run in runs]
             if self.batched:  # beside members that need other steps, and one that fails
                 others = rng.standard_normal((MEMBERS - 1, n, K)).astype(self.dtype)
                 others[0], others[1, :, 1] = np.nan, 0
                 problem = problem._replace(X=np.concatenate([others, problem.X[None]]))
             found = self._call(ours, problem, weights)
             found = jax.tree.map(lambda x: x[-1], found) if self.batched else found
-            return Judge(self, wide, exact).verdicts(found, peer)
+            return Judge(self, wide, exact).verdicts(found, peers)
 
 
-AXES = Problem(0, None, None, None, None)
+AXES = Problem(0, None, None, None, None, None)
 OWN = "svd", "gls", "lstsq"
 
 
@@ -218,6 +224,10 @@ OWN = "svd", "gls", "lstsq"
 def _references(setting):
     solvers = (functools.partial(setting._from_qr, qr) for qr in (by_cholesky_qr, by_whitening))
     return [jax.jit(setting._with_gradient(solve)) for solve in solvers]
+
+
+def worst_of(runs):
+    return {name: np.max([run.get(name, np.nan) for run in runs]) for name in runs[-1]}
 
 
 class Judge:
@@ -238,10 +248,10 @@ class Judge:
         """The factor by which xᴴBx cancels on the span of Q."""
         return np.linalg.norm(abs(Q).T @ self.problem.metric.magnitudes(abs(Q)), 2)
 
-    def verdicts(self, found, peer):
+    def verdicts(self, found, peers):
         """Ours, and the peer's if it is right, or None if only the bounds say that we must be."""
         setting, is_whole = self.setting, self.problem.used.all()
-        peer_errors = self._errors(peer, self.problem.independent())
+        peer_errors = worst_of([self._errors(peer, self.problem.independent()) for peer in peers])
         is_solved = max(np.nan_to_num(list(peer_errors.values()), nan=1)) < WORST_LOSS / 4
         peer_verdict = (RIGHT if is_solved else FLAGGED) if is_whole else ""
         if not all(np.isfinite(part).all() for part in jax.tree.leaves(found)) or (
@@ -268,7 +278,8 @@ class Judge:
             bounds |= held_to_peer(bounds, peer_errors, 3 * self.eps**0.5)
         # JAX differentiates the reflections of a GrowingQR, and B magnifies their rounding errors.
         if is_solved and has_slope and (setting.solver, setting.is_long) != ("GrowingQR", True):
-            bounds |= held_to_peer(bounds, self._slope_errors(peer[3]), 20 * self.eps**0.5)
+            peer_errors = worst_of([self._slope_errors(peer[3]) for peer in peers])
+            bounds |= held_to_peer(bounds, peer_errors, 20 * self.eps**0.5)
         excesses = {name: error / bounds[name] for name, error in errors.items()}
         if has_slope and not is_whole and found[3][0][:, -1].any():
             excesses["dependent_column"] = np.inf

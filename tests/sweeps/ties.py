@@ -14,6 +14,7 @@ import numpy as np
 import jax_bqr as bqr
 from sweeps.outcomes import FLAGGED, RIGHT, Outcome, distance, draws, first_failure
 from sweeps.pencils import decades
+from sweeps.spectra import DOUBLE
 
 N, K = 60, 5
 
@@ -34,10 +35,9 @@ FAMILIES = [a_close_pair, a_cluster, two_pairs]
 
 
 def by_newton(A):
-    """The polar factor."""
-    for _ in range(12):
-        A = (A + A @ jnp.linalg.inv(A.conj().T @ A)) / 2
-    return A
+    """The polar factor. It iterates on R, since AᴴA would square the reference's own errors."""
+    Q, R = jnp.linalg.qr(A)
+    return Q @ jax.lax.fori_loop(0, 12, lambda _, R: (R + jnp.linalg.inv(R).conj().T) / 2, R)
 
 
 class Setting(NamedTuple):
@@ -99,9 +99,9 @@ class Setting(NamedTuple):
         peer_verdict = RIGHT if peer < 0.01 else FLAGGED if np.isnan(peer) else "wrong"
         if np.isnan(ours):
             return FLAGGED, RIGHT
-        # Rounding errors in the loss are divided by the gap, for any rule on the factors.
+        # The reference has errors too. Those of the loss are divided by the gap, for any rule.
         gaps = abs(np.diff(s)) / s.max()
-        allowed = 100 * eps + min(4 * eps / gaps[gaps > 0].min(initial=np.inf), 0.5)
+        allowed = 100 * (eps + DOUBLE) + min(4 * eps / gaps[gaps > 0].min(initial=np.inf), 0.5)
         return first_failure(gradient=ours / allowed), peer_verdict
 
 
