@@ -107,7 +107,7 @@ LOOPS = {
         qr("stencil", (20000, 256)),
     ),
     "`lobpcg`'s `orthonormalize` / `gram_passes`": (
-        replaced("_eigen.iteration.orthonormalize", search_space_by_gram_passes),
+        replaced("_eigen.lobpcg.iteration.orthonormalize", search_space_by_gram_passes),
         lowest_modes,
     ),
     "`tiny_cholesky` / LAPACK": (

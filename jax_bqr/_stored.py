@@ -11,6 +11,7 @@ from typing import Any
 
 # Modules named in stored pickles, and those that hold their classes: "" for the package itself.
 _MOVED = {
+    "_eigen.pairs": "_eigen.eigsh",
     "_householder.growing": "",
     "_operators.autoregressive": "",
     "_operators.low_rank": "",

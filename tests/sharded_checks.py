@@ -17,7 +17,7 @@ from jax.sharding import PartitionSpec as P
 from public_calls import CALLS
 
 import jax_bqr as bqr
-from jax_bqr._eigen import superlu
+from jax_bqr._eigen.eigsh import superlu
 
 N, K = 148, 6
 AXES = pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=str)
@@ -81,6 +81,63 @@ def test_batch_stays_sharded(rng, method, axis_type):
     assert_close(found, value_and_gradient(jax.vmap(reference))(X, weights))
     assert found[1][0].sharding.is_equivalent_to(members, 3)
     assert collectives(program.as_text()) <= {"all-reduce"}
+
+
+@AXES
+def test_a_batch_of_stencils_is_not_gathered(rng, axis_type):
+    def stencil_qr(X, w):
+        return bqr.qr(
+            X, lambda v: jnp.where(w > 0, 3 * w, 1) * v + jnp.roll(v, 1) + jnp.roll(v, -1)
+        )
+
+    data, function = (normal(rng, (8, 20, K)), rng.uniform(1, 2, (8, 20))), jax.vmap(stencil_qr)
+    expected = value_and_gradient(function)(*data)
+    with jax.set_mesh(mesh_of(axis_type)):
+        sharded = jax.device_put(data, P("x"))
+        program = value_and_gradient(function).lower(*sharded).compile()
+        found = program(*sharded)
+    assert_close(found, expected)
+    assert collectives(program.as_text()) <= {"all-reduce"}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_every_call_traces_on_explicit_axes(rng, name):
+    data = normal(rng, (4, 20, 3)), normal(rng, (4, 20)), rng.uniform(1, 2, (4, 20))
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        batch = jax.jit(jax.vmap(CALLS[name])).trace(*jax.device_put(data, P("x")))
+    assert all(result.sharding.spec[0] == "x" for result in batch.jaxpr.out_avals)
+
+
+def test_a_growing_factorization_keeps_its_explicit_rows(rng):
+    X, weights = normal(rng, (N, K)), rng.uniform(1, 2, N)
+
+    def grown(X, weights):
+        state = bqr.GrowingQR.from_matrix(X[:, :1], lambda v: weights * v, capacity=K)
+        return jax.lax.scan(lambda state, x: (state.append(x)[0], None), state, X[:, 1:].T)[0]
+
+    rows = NamedSharding(mesh_of(AxisType.Explicit), P("x"))
+    state = jax.jit(grown)(*jax.device_put((X, weights), rows))
+    assert_close((state.Q, state.R), reference(X, weights))
+    assert state.Q.sharding.is_equivalent_to(rows, 2)
+
+
+def test_a_matvec_with_a_rule_and_a_shard_map_on_explicit_axes(rng):
+    @jax.custom_jvp
+    def scaled(w, v):
+        return w * v
+
+    scaled.defjvps(lambda dw, _, w, v: dw * v, lambda dv, _, w, v: w * dv)
+    X, weights = normal(rng, (N, K)), rng.uniform(1, 2, N)
+    expected = value_and_gradient(reference)(X, 2 * weights)
+
+    def factor(X, w):
+        local = jax.shard_map(jnp.multiply, in_specs=P("x"), out_specs=P("x"))
+        return bqr.qr(X, lambda v: scaled(w / 2, v) + local(w / 2, jax.reshard(v, P("x"))))
+
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        assert_close(
+            value_and_gradient(factor)(*jax.device_put((X, 2 * weights), P("x"))), expected
+        )
 
 
 @AXES

@@ -18,7 +18,7 @@ from skfem.models.poisson import laplace, mass
 
 import jax_bqr as bqr
 from jax_bqr._backend import callback
-from jax_bqr._eigen import superlu
+from jax_bqr._eigen.eigsh import superlu
 
 N, K = 125, 8
 MASS = np.eye(N) - chain(N) / 6

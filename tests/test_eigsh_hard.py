@@ -20,7 +20,7 @@ from sweeps.outcomes import FLAGGED, RIGHT
 from sweeps.spectra import Spectrum
 
 import jax_bqr as bqr
-from jax_bqr._eigen import superlu
+from jax_bqr._eigen.eigsh import superlu
 
 pytestmark = pytest.mark.slow
 
@@ -207,6 +207,19 @@ def test_values_far_from_the_shift_keep_their_digits():
     found, V = bqr.eigsh(A, 3, sigma=0.0, which="SA")
     assert_close(found, values[-3:], 1e-12)
     assert_close(A @ V, V * found, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("setting", "family", "seed"),
+    [
+        (Setting("eigsh", "float32", "matvec", "BE", False), pencils.free_bodies, 41),
+        (Setting("eigsh", "float64", "matvec", "BE", True), pencils.penalties, 101),
+    ],
+    ids=["the low end beside the high one", "far from the shift"],
+)
+def test_a_small_pair_is_not_returned_mixed_with_its_neighbours(setting, family, seed):
+    with mock.patch.object(pencils, "FAMILIES", [family]):
+        assert next(setting.run(seed, 1)).ours in (RIGHT, FLAGGED)
 
 
 def test_massless_rows_of_the_highest_modes(rng):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bqr._backend import masks, reductions, sharding
+from jax_bqr._backend import masks, reductions
 from jax_bqr._backend.powers import power_of_two
 from jax_bqr._backend.sums import sum_rows
 
@@ -105,13 +105,13 @@ def nan_unless(valid: Array, tree: Result) -> Result:
 
 
 def scrambled(like: Array, columns: int, stream: int = 0, first_row: Any = 0) -> Array:
-    """A fixed pseudo-random block with the rows, dtype and sharding of `like`.
+    """A fixed pseudo-random block with the rows and dtype of `like`.
 
     Entries are ±[0.5, 1.5) and hash their own position, so they depend neither on the
     shape nor on JAX's random configuration, and each device makes its own rows.
     Blocks from different streams are unrelated.
     """
-    rows = sharding.row_numbers(like) + first_row + np.uint32(0x9E3779B9 * (stream + 1) % 2**32)
+    rows = lax.iota(np.uint32, len(like)) + first_row + np.uint32(0x9E3779B9 * (stream + 1) % 2**32)
     bits = _hash(_hash(rows)[:, None] ^ _hash(np.arange(1, columns + 1, dtype=np.uint32) + stream))
     uniform: Array = (bits >> 8).astype(jnp.int32).astype(like.real.dtype) * 2.0**-23 - 1
     return (uniform + jnp.where(uniform < 0, -0.5, 0.5)).astype(like.dtype)

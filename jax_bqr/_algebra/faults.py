@@ -63,7 +63,7 @@ class Factors(NamedTuple):
     def ok(self) -> Any:
         return self.fault == np.int32(Fault.NONE)
 
-    def unless(self, holds: Any, fault: Fault | Array = Fault.WRONG_FACTORS) -> "Factors":
+    def require(self, holds: Any, fault: Fault | Array = Fault.WRONG_FACTORS) -> "Factors":
         """With `fault`, if it has none yet and a check does not hold."""
         failed = jnp.logical_not(holds)
         return self._replace(fault=first_fault((self.ok & failed, fault), (True, self.fault)))

@@ -2,19 +2,10 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jax_bqr._backend import sharding
-
-
-def pick(stack: Array, index: Array) -> Array:
-    """`get`, for an index that differs within a batch, which Explicit axes cannot gather by."""
-    if not jax.sharding.get_abstract_mesh().explicit_axes:
-        return get(stack, index)
-    chosen = jnp.expand_dims(jnp.arange(len(stack)) == index, range(1, stack.ndim))
-    return jnp.where(chosen, stack, 0).sum(axis=0)
 
 
 def get(stack: Array, index: Any, axis: int = 0) -> Array:
@@ -30,6 +21,11 @@ def put(stack: Array, index: Any, value: Array, axis: int = 0) -> Array:
         stack, value, index, axis % stack.ndim, allow_negative_indices=False
     )
     return new
+
+
+def columns(A: Array, indices: ArrayLike) -> Array:
+    """`A[..., indices]`, for indices that are known to be in range."""
+    return A.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def vector(block: Array, index: Any) -> Array:

@@ -76,7 +76,7 @@ class Rows:
         if block.ndim == 3:
             products = sums.sum_tiles(jnp.einsum("tkn,tn->tk", block, x.conj()))
         elif route.scan_tile(*block.shape[::-1]) is None:
-            products = sharding.contract(block, x.conj(), axes=(1, 0))
+            products = block @ x.conj()
         else:
             products = sums.sum_rows(block * x.conj(), axis=1)
         return self.total(products.conj())
@@ -89,9 +89,7 @@ def combine(block: Array, c: Array) -> Array:
     """Vc, where `block` holds V. A matrix c gives a block."""
     if block.ndim == 2:
         return c.T @ block
-    per_tile = jnp.broadcast_to(
-        c, (len(block), *c.shape), out_sharding=sharding.by_rows(block, c.ndim + 1)
-    )
+    per_tile = jnp.broadcast_to(c, (len(block), *c.shape))
     return jnp.einsum("tk...,tkn->t...n", per_tile, block)
 
 

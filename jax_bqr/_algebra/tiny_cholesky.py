@@ -10,8 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bqr._backend import sharding
-
 
 class Cholesky(NamedTuple):
     R: Array  # upper triangular, with RᵀR = G
@@ -21,7 +19,7 @@ class Cholesky(NamedTuple):
 
 def tiny_cholesky(G: Array, F: Array, adjust: Callable[[Array, int], Array]) -> Cholesky:
     """For a real G (..., k, k) and F (..., k, m). Row j uses the pivot `adjust(pivot, j)`."""
-    k, rest, rows, pivots = G.shape[-1], sharding.concatenate([G, F], axis=-1), [], []
+    k, rest, rows, pivots = G.shape[-1], jnp.concatenate([G, F], axis=-1), [], []
     position = np.arange(rest.shape[-1])
     for j in range(k):
         pivots.append(adjust(rest[..., 0, j], j))
@@ -29,5 +27,5 @@ def tiny_cholesky(G: Array, F: Array, adjust: Callable[[Array, int], Array]) -> 
         row = jnp.where(position > j, rest[..., :1, :], pivot * (position == j))
         rows.append(row * lax.rsqrt(pivot))
         rest = rest[..., 1:, :] - rows[-1][..., j + 1 : k].mT * rows[-1]
-    done = sharding.concatenate(rows, axis=-2)
+    done = jnp.concatenate(rows, axis=-2)
     return Cholesky(done[..., :k], done[..., k:], pivots)

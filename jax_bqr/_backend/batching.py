@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jax_bqr._backend import cpu, lean, loops, route, sharding
+from jax_bqr._backend import cpu, explicit, lean, loops, route, sharding
 from jax_bqr._backend.precision import full_precision
 
 State = TypeVar("State")
@@ -52,7 +52,7 @@ def _with_batching_rule(
         results, own = rule(size, tuple(batched), *args)
         return results, jax.tree.broadcast(own, results)
 
-    result: State = single(*sharding.on_mesh(args))
+    result: State = single(*args)
     return result
 
 
@@ -89,7 +89,8 @@ def repeat_per_member(
     unfinished: Callable[[State], Array], update: Callable[..., State], state: State, *args: Any
 ) -> State:
     """Repeat `update(state, *args)` while `unfinished`. A batch pays for those members only."""
-    return _per_member(loops.repeat_while, unfinished, update, state, args)
+    final: State = _per_member(_Loop(unfinished, update, repeats=True), state, args)
+    return final
 
 
 def replace_where(needed: Array, compute: Callable[..., State], state: State, *args: Any) -> State:
@@ -99,61 +100,70 @@ def replace_where(needed: Array, compute: Callable[..., State], state: State, *a
     """
     if lean.is_lean():
         return lean.give_up_where(needed, state)
-    done: Any = np.False_
 
-    def once(unfinished: Any, update: Any, state: Any) -> Any:
-        return loops.update_if(unfinished(state), update, state)
+    def replace(_: Any, *args: Any) -> tuple[Any, State]:
+        return np.False_, compute(*args)
 
-    def replace(_: Any, *args: Any) -> tuple[Array, State]:
-        return done, compute(*args)
-
-    return _per_member(once, lambda pair: pair[0], replace, (needed, state), args)[1]
+    loop = _Loop(unfinished=lambda pair: pair[0], update=replace, repeats=False)
+    final: State = _per_member(loop, (needed, state), args)[1]
+    return final
 
 
-def _per_member(
-    loop: Callable[..., State],
-    unfinished: Callable[[State], Array],
-    update: Callable[..., State],
-    state: State,
-    args: Any,
-) -> State:
-    """`loop(unfinished, update, state)`, run on gathered members of a large batch on the CPU."""
+class _Loop(NamedTuple):
+    """For one member: `update(state, *args)` while it is `unfinished`, or at most once."""
 
-    def single(state: State, args: Any) -> State:
-        return loop(unfinished, lambda state: update(state, *args), state)
+    unfinished: Callable[[Any], Array]
+    update: Callable[..., Any]
+    repeats: bool
 
-    def batch(size: int, batched: Any, state: State, args: Any) -> State:
+    def run(self, state: State, args: Any) -> State:
+        def update(state: State) -> Any:
+            return self.update(state, *args)
+
+        if self.repeats:
+            return loops.repeat_while(self.unfinished, update, state)
+        return loops.update_if(self.unfinished(state), update, state)
+
+
+def _per_member(loop: _Loop, state: Any, args: Any) -> Any:
+    """`loop.run`. Plain `vmap` would update every member until the slowest has finished."""
+
+    def on_batch(size: int, batched: Any, state: Any, args: Any) -> Any:
+        # Members that began with one state will not keep it, so each gets its own copy.
         state = vmapped(lambda state, _: state, batched)(state, args)
         batched = (jax.tree.map(lambda _: True, state), batched[1])
-        largest = _largest_own((state, args), batched)
+        all_together, largest = vmapped(loop.run, batched), _largest_own((state, args), batched)
         chunk = route.gathered_chunk(size, largest.size) if sharding.is_local(largest) else None
         if chunk is None:
-            return vmapped(single, batched)(state, args)
-        on_cpu = functools.partial(gathered, size, chunk, batched)
-        return cpu.tuned(on_cpu, vmapped(single, batched), state, args)
+            return all_together(state, args)
+        unfinished_only = functools.partial(_on_unfinished_members, loop, chunk, batched)
+        return cpu.tuned(unfinished_only, all_together, state, args)
 
-    def gathered(size: int, chunk: int, batched: Any, state: State, args: Any) -> State:
-        args, restore = _without_unit_axes(args)
+    return _with_batching_rule(loop.run, _all_batched(on_batch), state, args)
 
-        def any_left(state: State) -> Array:
-            return jax.vmap(unfinished)(state).any()
 
-        def update_chunk(state: State) -> State:
-            pending = jax.vmap(unfinished)(state)
-            members = lax.top_k(pending.astype(jnp.float32), chunk)[1]
-            theirs = jax.tree.map(lambda x, own: x[members] if own else x, (state, args), batched)
-            new = vmapped(lambda state, args: update(state, *args), batched)(
-                theirs[0], restore(theirs[1])
-            )
-            targets = jnp.where(pending[members], members, size)
-            return jax.tree.map(lambda x, y: x.at[targets].set(y, mode="drop"), state, new)  # type: ignore[no-any-return]
+def _on_unfinished_members(loop: _Loop, chunk: int, batched: Any, state: Any, args: Any) -> Any:
+    """Gather `chunk` unfinished members, update them, and put them back, until none is left."""
+    args, restore_axes = _without_unit_axes(args)
+    update = vmapped(lambda state, args: loop.update(state, *args), batched)
 
-        all_chunks = functools.partial(loops.repeat_while, any_left, update_chunk)
-        # XLA moves the work that members share out of the loop, even one that makes no trip.
-        may_be_idle = loop is not loops.repeat_while
-        return loop(any_left, all_chunks, state) if may_be_idle else all_chunks(state)
+    def any_unfinished(state: State) -> Array:
+        return jax.vmap(loop.unfinished)(state).any()
 
-    return _with_batching_rule(single, _all_batched(batch), state, args)
+    def update_chunk(state: State) -> Any:
+        pending = jax.vmap(loop.unfinished)(state)
+        members = lax.top_k(pending.astype(jnp.float32), chunk)[1]
+        taken = jax.tree.map(lambda x, own: x[members] if own else x, (state, args), batched)
+        new = update(taken[0], restore_axes(taken[1]))
+        # Finished members fill up the last chunk. Their results go out of bounds, and are dropped.
+        places = jnp.where(pending[members], members, len(pending))
+        return jax.tree.map(lambda old, x: old.at[places].set(x, mode="drop"), state, new)
+
+    all_chunks = functools.partial(loops.repeat_while, any_unfinished, update_chunk)
+    if loop.repeats:
+        return all_chunks(state)
+    # A fallback is seldom needed, but XLA would move the work that members share out of its loop.
+    return loops.update_if(any_unfinished(state), all_chunks, state)
 
 
 def in_cache_sized_chunks(
@@ -255,11 +265,13 @@ def over_leading_axes(
     shapes: Sequence[tuple[int, ...]],
     *args: Any,
     workspace: int = 0,
+    with_rows: explicit.WithRows = lambda result: (),
 ) -> State:
     """Map `function` over leading axes, of `shapes[i]` in `args[i]`, broadcast as in NumPy.
 
     An argument is never copied along an axis that it lacks, so a shared B stays shared. Members
-    that each need a `workspace` of so many numbers are taken a few at a time.
+    that each need a `workspace` of so many numbers are taken a few at a time. On a mesh, the parts
+    of the result `with_rows` are sharded like the first argument.
     """
     try:
         batch = lax.broadcast_shapes(*shapes)
@@ -284,4 +296,7 @@ def over_leading_axes(
         shared = tuple(axis for axis, length in enumerate(lengths) if shape[axis] != length)
         return jax.tree.map(functools.partial(jnp.squeeze, axis=shared), arg) if shared else arg
 
-    return function(*map(without_shared_axes, args, shapes))
+    def on_batch(*args: Any) -> State:
+        return function(*map(without_shared_axes, args, shapes))
+
+    return explicit.on_auto_axes(on_batch, *args, with_rows=with_rows, shapes=shapes)

@@ -14,17 +14,18 @@ from jax.sharding import PartitionSpec
 from jax_bqr._backend import cpu, sharding
 
 
-def on_host(function: Callable[..., Any], kinds: Any, *args: Any) -> Any:
+def on_host(function: Callable[..., Any], kinds: Any, *args: Any, like: Any = ()) -> Any:
     """`jax.pure_callback`, for a function that keeps no view of its arguments.
 
     One device calls it for all that share its arguments' mesh. Under `vmap` it gets the whole
-    batch, and a shared argument has an axis of length one.
+    batch, and a shared argument has an axis of length one. Inside `shard_map` the results differ
+    between the devices on which `like` does.
     """
 
     @custom_vmap
     def call(*args: Any) -> Any:
         on_cpu, elsewhere = (functools.partial(way, function, kinds) for way in (_on_cpu, _copying))
-        return sharding.on_mesh(cpu.tuned(on_cpu, elsewhere, *sharding.gathered(args)))
+        return cpu.tuned(on_cpu, elsewhere, *args)
 
     @call.def_vmap
     def _(size: int, batched: Any, *args: Any) -> Any:
@@ -32,7 +33,7 @@ def on_host(function: Callable[..., Any], kinds: Any, *args: Any) -> Any:
         stacked = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), kinds)
         return on_host(function, stacked, *args), jax.tree.map(lambda _: True, kinds)
 
-    return call(*sharding.on_mesh(args))
+    return jax.tree.map(lambda result: sharding.vary_with(result, like), call(*args))
 
 
 def _on_cpu(function: Callable[..., Any], kinds: Any, *args: Any) -> Any:

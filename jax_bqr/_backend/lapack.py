@@ -48,15 +48,14 @@ def _on_stacks(
 
     def in_chunks(A: Array) -> Any:
         m, k = A.shape[-2:]
-        stack = sharding.place(A, sharding.replicated(A, A.ndim)).reshape(-1, m, k)
+        stack = A.reshape(-1, m, k)
         if jax.export.is_symbolic_dim(stack.shape[0]):
             results = lax.map(routine, stack)
         else:
             results = map_in_chunks(
                 jax.vmap(routine), inline_chunk(A) or len(stack), (True,), stack
             )
-        results = jax.tree.map(lambda x: x.reshape(A.shape[:-2] + x.shape[1:]), results)
-        return jax.tree.map(lambda x: sharding.batch_like(x, A, A.ndim - 2), results)
+        return jax.tree.map(lambda x: x.reshape(A.shape[:-2] + x.shape[1:]), results)
 
     @custom_vmap
     def on_stack(A: Array) -> Result:

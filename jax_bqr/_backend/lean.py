@@ -2,7 +2,7 @@
 
 Most of a program is fallbacks that seldom run, and XLA compiles them all. So a call with concrete
 arguments runs the lean form first, and compiles the full one only if that gives NaN. `compiled`,
-in `_operators/program.py`, makes that choice. Code asks `is_lean` where it has something to omit.
+in `_operators/compiled.py`, makes that choice. Code asks `is_lean` where it has something to omit.
 """
 
 from typing import Any, TypeVar

@@ -27,7 +27,7 @@ def _any_member_rule(size: int, batched: Sequence[bool], flag: Array) -> tuple[A
 
 @custom_vmap
 def _true_unless_batched(flag: Array) -> Array:
-    """True for a single problem, whose loop would not be running otherwise."""
+    """Constant True outside vmap, so XLA drops the select."""
     return jnp.ones_like(flag)
 
 
@@ -38,7 +38,6 @@ def _own_flag_rule(size: int, batched: Sequence[bool], flag: Array) -> tuple[Arr
 
 def _with_final_type(update: Callable[[State], State], state: State) -> State:
     """`state` with the type that `update` gives it. Inside `shard_map`, constants must vary."""
-    state = sharding.on_mesh(state)
     while jax.sharding.get_abstract_mesh().manual_axes:
         before = [sharding.varying_axes(leaf) for leaf in jax.tree.leaves(state)]
         types = jax.make_jaxpr(update)(state).out_avals

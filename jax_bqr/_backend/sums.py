@@ -96,7 +96,7 @@ def inner(X: Array, Y: Array, careful: bool = False) -> Array:
 
 def quick_inner(X: Array, Y: Array) -> Array:
     """XᴴY in one piece, which is accurate enough for a derivative."""
-    return sharding.contract(X.conj(), Y, axes=(0, 0))
+    return lax.dot_general(X.conj(), Y, (((0,), (0,)), ((), ())))
 
 
 def _products_of_slices(

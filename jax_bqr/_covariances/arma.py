@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import nan_unless
-from jax_bqr._backend import loops, sharding
+from jax_bqr._backend import loops
 from jax_bqr._covariances.causes import Cause
 from jax_bqr._covariances.covariance import (
     Covariance,
@@ -103,7 +103,7 @@ class ARMA(Covariance):
 
         def apply(V: Array) -> Array:
             rows = first, gains, (V * lax.rsqrt(variances)[:, None])[order]
-            state = sharding.vary_with(jnp.zeros((size, V.shape[1]), V.dtype), rows)
+            state = jnp.zeros((size, V.shape[1]), V.dtype)
             innovations: Array = loops.scan(next_innovation, state, rows)[1]
             return (innovations * (kept * lax.rsqrt(spreads))[:, None])[back]
 

@@ -16,7 +16,7 @@ from jax import Array
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import nan_unless
 from jax_bqr._algebra.faults import first_fault
-from jax_bqr._backend import sharding
+from jax_bqr._backend.explicit import on_auto_axes
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._backend.reductions import any_true
 from jax_bqr._backend.sums import sum_rows
@@ -35,6 +35,9 @@ class Whitening(NamedTuple):
     apply: Callable[[Array], Array]
     logdet: Array
     by_row: bool = False  # whether row i of the result is the innovation of row i
+
+    def times(self, V: Array) -> Array:
+        return self.apply(V)
 
     def solve(self, V: Array) -> Array:
         whitened, transpose = jax.vjp(self.apply, V)
@@ -162,18 +165,29 @@ class Covariance(abc.ABC):
     @full_precision
     def solve(self, v: Data) -> Array:
         """Σ⁻¹v, for v of shape (n,) or (n, m). Pass `covariance.solve` as B."""
+        return self._applied(Whitening.solve, v)
+
+    @full_precision
+    def whiten(self, v: Data) -> Array:
+        """Wv, where WᴴW = Σ⁻¹, for v of shape (n,) or (n, p). It may have more rows than v."""
+        return self._applied(Whitening.times, v)
+
+    def _applied(self, function: Callable[[Whitening, Array], Array], v: Data) -> Array:
         check_aligned(v=v, covariance=self)
         v = as_array(v, "v")
         if v.ndim not in (1, 2):
             raise ValueError(f"v must have shape (n,) or (n, m); got {v.shape}.")
-        dtype = self._dtype(v.dtype)
-        V = sharding.gathered(v[:, None] if v.ndim == 1 else v).astype(dtype)
-        whole = sharding.gathered(self)
-        keep: Any = whole._finite_rows(None, len(V))
-        keep = np.ones(len(V), bool) if keep is None else keep
-        whitening = whole._checked_whitening(keep, dtype)
-        solution = on_kept(keep, whitening.solve(on_kept(keep, V)))
-        return nan_unless(jnp.isfinite(whitening.logdet), solution.reshape(v.shape))
+
+        def apply(V: Array, covariance: Covariance) -> Array:
+            keep: Any = covariance._finite_rows(None, len(V))
+            keep = np.ones(len(V), bool) if keep is None else keep
+            whitening = covariance._checked_whitening(keep, V.dtype)
+            kept = whitening._replace(apply=lambda V: whitening.apply(on_kept(keep, V)))
+            return nan_unless(jnp.isfinite(whitening.logdet), function(kept, V))
+
+        V = (v[:, None] if v.ndim == 1 else v).astype(self._dtype(v.dtype))
+        result = on_auto_axes(apply, V, self)
+        return result[:, 0] if v.ndim == 1 else result
 
     @full_precision
     def logdet(self, n: int | None = None) -> Array:
@@ -181,8 +195,12 @@ class Covariance(abc.ABC):
         n = self._row_count() if n is None else as_count(n, "n")
         if n is None:
             raise ValueError("This covariance fits any number of rows. Pass logdet(n).")
-        logdet = sharding.gathered(self)._checked_whitening(np.ones(n, bool), self._dtype()).logdet
-        return nan_unless(jnp.isfinite(logdet), logdet)
+
+        def of(covariance: Covariance) -> Array:
+            logdet = covariance._checked_whitening(np.ones(n, bool), self._dtype()).logdet
+            return nan_unless(jnp.isfinite(logdet), logdet)
+
+        return on_auto_axes(of, self)
 
 
 def keeps_all(keep: Any) -> bool:

@@ -24,7 +24,7 @@ from jax_bqr._covariances.nested import Between, Nested, Term, per_group
 def indicator_columns(terms: Sequence[Term]) -> Array:
     """Z itself, as a dense matrix."""
     parts = (t.groups.indicators(t.Z)[:, :, None] * t.Z[:, None] for t in terms)
-    return sharding.concatenate([lax.collapse(part, 1) for part in parts], axis=1)
+    return jnp.concatenate([lax.collapse(part, 1) for part in parts], axis=1)
 
 
 def by_term(shapes: Sequence[tuple[int, int]], V: Array) -> list[Array]:
@@ -36,7 +36,7 @@ def by_term(shapes: Sequence[tuple[int, int]], V: Array) -> list[Array]:
 def scaled(shapes: Sequence[tuple[int, int]], matrices: Sequence[Array], V: Array) -> Array:
     """Each group's rows of V times its term's matrix."""
     parts = map(per_group, matrices, by_term(shapes, V))
-    return sharding.concatenate([lax.collapse(part, 0, 2) for part in parts])
+    return jnp.concatenate([lax.collapse(part, 0, 2) for part in parts])
 
 
 def square_root(between: Between, term: Term) -> Array:
@@ -100,7 +100,7 @@ def whitened_gram(
         if level == 0 and pairs is not None:
             gram -= _over_pairs(Q, shrinkage, crossed, *pairs)
         else:
-            table = sharding.concatenate([_table(Q, right) for right in crossed], axis=1)
+            table = jnp.concatenate([_table(Q, right) for right in crossed], axis=1)
             shrunk = per_group(shrinkage, table.reshape(*A.shape[:2], -1))
             gram -= table.T @ shrunk.reshape(table.shape)
     return gram, sizes
@@ -125,8 +125,8 @@ def _over_pairs(
 
 
 def _blocks(terms: Sequence[Term], block: Any) -> Array:
-    rows = [sharding.concatenate([block(left, right) for right in terms], 1) for left in terms]
-    return sharding.concatenate(rows)
+    rows = [jnp.concatenate([block(left, right) for right in terms], 1) for left in terms]
+    return jnp.concatenate(rows)
 
 
 def _table(left: Term, right: Term) -> Array:
@@ -138,6 +138,6 @@ def _table(left: Term, right: Term) -> Array:
     else:
         cells = left.groups.codes, right.groups.codes
     shape = left.groups.slots, right.groups.slots, *products.shape[1:]
-    table = sharding.vary_with(jnp.zeros(shape, products.dtype), products)
+    table = jnp.zeros_like(products, shape=shape)
     table = table.at[cells].add(products, mode="drop", wrap_negative_indices=False)
     return table.swapaxes(1, 2).reshape(left.size, right.size)

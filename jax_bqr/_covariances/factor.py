@@ -19,7 +19,6 @@ from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import diagonal, identity_like, nan_unless
 from jax_bqr._algebra.definite import Definite
 from jax_bqr._algebra.triangular import euclidean_qr, upper_inverse
-from jax_bqr._backend import sharding
 from jax_bqr._backend.sums import inner
 from jax_bqr._covariances import crossed, route
 from jax_bqr._covariances.groups import Groups
@@ -102,7 +101,7 @@ class Terms:
             if not others:
                 return whiten_nested(V)
             V, u, _ = less_crossed(V)
-            return sharding.concatenate([whiten_nested(V), u])
+            return jnp.concatenate([whiten_nested(V), u])
 
         def effects(V: Array) -> list[Array]:
             V, _, found = less_crossed(V) if others else (V, V, [])
@@ -124,14 +123,14 @@ class Terms:
         for (count, r), root in zip(shapes, roots, strict=True):
             inverse, squares = inverse_root(jnp.eye(r, dtype=root.dtype)[None], Between(root.T))
             scalings.append(inverse[0].T)
-            logdet += count * jnp.log(sharding.concatenate(squares)).sum()
+            logdet += count * jnp.log(jnp.concatenate(squares)).sum()
         Z, V = jnp.split(whitened, [sum(count * r for count, r in shapes)], axis=1)
         loadings = [per_group(root, S).T for root, S in zip(roots, scalings, strict=True)]
         priors = crossed.scaled(
             shapes, scalings, jnp.eye(Z.shape[1], whitened.shape[1], dtype=Z.dtype)
         )
-        rows = sharding.concatenate([crossed.scaled(shapes, loadings, Z.T).T, V], axis=1)
-        return sharding.concatenate([priors, rows]), scalings, logdet
+        rows = jnp.concatenate([crossed.scaled(shapes, loadings, Z.T).T, V], axis=1)
+        return jnp.concatenate([priors, rows]), scalings, logdet
 
     def _by_qr(self, whiten: Any, _: Any, roots: list[Array]) -> tuple[Any, Array]:
         """The map from V to the best u, and the determinant of that problem."""
@@ -158,7 +157,7 @@ class Terms:
         def solve(V: Array) -> Array:
             whitened, transpose = jax.vjp(whiten, V)
             weighted = transpose(whitened)[0]
-            sums = sharding.concatenate([lax.collapse(t.sums(weighted), 0, 2) for t in others])
+            sums = jnp.concatenate([lax.collapse(t.sums(weighted), 0, 2) for t in others])
             return M.solve(crossed.scaled(shapes, transposed, sums))
 
         return solve, nan_unless(error < tolerances.NO_ACCURACY, M.logdet)

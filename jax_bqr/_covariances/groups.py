@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jax_bqr._algebra.arrays import nonzero
-from jax_bqr._backend import cpu, reductions, route, sharding
+from jax_bqr._backend import cpu, reductions, route
 from jax_bqr._inputs.labels import dense_codes, is_missing, one_per_row
 
 
@@ -51,7 +51,7 @@ class Groups:
 
     def parents(self, outer: "Groups") -> tuple["Groups", Any]:
         """The outer group of each of these, and whether each lies in just one."""
-        none = sharding.vary_with(jnp.zeros(self.slots, np.int32), self, outer)
+        none = jnp.zeros_like(self.codes + outer.codes, shape=self.slots)
         found = none.at[self.codes].max(outer.codes, mode="drop", wrap_negative_indices=False)
         strays = (
             (self.take(found, self.codes) != outer.codes) & (self.codes >= 0) & (outer.codes >= 0)

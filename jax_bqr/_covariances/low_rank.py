@@ -8,7 +8,6 @@ from jax import Array
 
 from jax_bqr._algebra.arrays import diagonal
 from jax_bqr._algebra.triangular import euclidean_qr
-from jax_bqr._backend import sharding
 from jax_bqr._backend.sums import inner
 from jax_bqr._covariances.causes import Cause
 from jax_bqr._covariances.covariance import (
@@ -47,7 +46,7 @@ class DiagonalPlusLowRank(Covariance):
         r = loadings.shape[1]
 
         # vᴴ(I + AAᴴ)⁻¹v is the squared residual of fitting [v; 0] by [A; I].
-        Q, R = euclidean_qr(sharding.concatenate([loadings, jnp.eye(r, dtype=dtype)]))
+        Q, R = euclidean_qr(jnp.concatenate([loadings, jnp.eye(r, dtype=dtype)]))
 
         def apply(V: Array) -> Array:
             V = jnp.pad(V / deviations, ((0, r), (0, 0)))

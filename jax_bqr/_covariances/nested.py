@@ -20,7 +20,6 @@ from jax import Array, lax
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import abs2
 from jax_bqr._algebra.tiny_cholesky import tiny_cholesky
-from jax_bqr._backend import sharding
 from jax_bqr._backend.sums import sum_rows
 from jax_bqr._covariances.groups import Groups
 
@@ -102,7 +101,7 @@ class Level(NamedTuple):
 
         def less(along: Array, r: int) -> Array:
             own, Z, V = jnp.split(along, [r, r + effects.shape[1]], axis=2)
-            return sharding.concatenate([own, V - per_group(Z, effects)], axis=2)
+            return jnp.concatenate([own, V - per_group(Z, effects)], axis=2)
 
         drift = self.drift and self.drift._replace(along=less(self.drift.along, 0))
         return Level(less(self.along, self.along.shape[1]), self.inverse_root, drift)
@@ -124,8 +123,8 @@ class Level(NamedTuple):
             return A, S
         S += per_group(drift.gain.mT, per_group(drift.gram, drift.gain))
         blocks = [S, drift.gain.mT], [drift.gain, drift.uncertainty]
-        S = sharding.concatenate([sharding.concatenate(row, axis=2) for row in blocks], axis=1)
-        return sharding.concatenate([A, drift.along], axis=1), S
+        S = jnp.concatenate([jnp.concatenate(row, axis=2) for row in blocks], axis=1)
+        return jnp.concatenate([A, drift.along], axis=1), S
 
 
 class Eliminated(NamedTuple):
@@ -150,7 +149,7 @@ class Nested:
     @classmethod
     def of(cls, terms: Sequence[Term], parents: Sequence[Groups], V: Array) -> "Nested":
         """The innermost term comes first."""
-        rows = sharding.concatenate([*(term.Z.astype(V.dtype) for term in terms), V], axis=1)
+        rows = jnp.concatenate([*(term.Z.astype(V.dtype) for term in terms), V], axis=1)
         drifts = tuple(term.may_move for term in terms)
         along, rows, drift = _factor_term(rows, terms[0].width, terms[0].groups, drifts[0])
         groups, widths = tuple(t.groups for t in terms[1:]), tuple(t.width for t in terms)
@@ -171,9 +170,7 @@ class Nested:
         groups_ = (
             Groups(jnp.concatenate(c), g.slots) for c, g in zip(codes, self.groups, strict=True)
         )
-        return dataclasses.replace(
-            self, rows=sharding.concatenate(blocks), groups=tuple(groups_)
-        ), rest
+        return dataclasses.replace(self, rows=jnp.concatenate(blocks), groups=tuple(groups_)), rest
 
     def eliminate(self, betweens: Sequence[Between]) -> Eliminated:
         along, rows, N, levels, pivots = self.along, self.rows, self.drift, [], []
@@ -189,10 +186,10 @@ class Nested:
                 squares.append(1 + (drift.uncertainty * drift.gram).sum(axis=(1, 2)))
             # Kept as rows of their own, these are never lost beside larger ones.
             scaled = per_group(inverse, along[..., r:])
-            rows = sharding.concatenate([rows, scaled.reshape(len(along) * r, rows.shape[1])])
+            rows = jnp.concatenate([rows, scaled.reshape(len(along) * r, rows.shape[1])])
             levels.append(Level(along, inverse, drift))
             pivots += squares
-        return Eliminated(rows, sum_rows(jnp.log(sharding.concatenate(pivots))), levels)
+        return Eliminated(rows, sum_rows(jnp.log(jnp.concatenate(pivots))), levels)
 
     def effects(self, betweens: Sequence[Between]) -> list[Array]:
         """Each term's between·ZᵀΣ⁻¹V, of shape (slots, r, m), by back substitution."""
@@ -205,7 +202,7 @@ class Nested:
                 outer = self.parents[level].spread(outer)
                 step = step.less_outer(outer)
             found.insert(0, step.effects(betweens[level]))
-            outer = sharding.concatenate([found[0], outer], axis=1) if found[1:] else found[0]
+            outer = jnp.concatenate([found[0], outer], axis=1) if found[1:] else found[0]
         return found
 
     def _codes_of_effects(self, level: int, outer: int) -> Array:
@@ -233,11 +230,11 @@ def _factor_term(
     if not may_move:
         return *_qr_by_group(rows, r, groups), None
     fixed = lax.stop_gradient(rows[:, :r])
-    along, rows = _qr_by_group(sharding.concatenate([fixed, rows], axis=1), r, groups)
+    along, rows = _qr_by_group(jnp.concatenate([fixed, rows], axis=1), r, groups)
     # Q's rounding errors would leave entries in R where the QR has none.
     R, N = along[..., r : 2 * r], rows[:, :r].real
     R = along[..., :r] + (R - lax.stop_gradient(R))
-    along = sharding.concatenate([R, along[..., 2 * r :]], axis=2)
+    along = jnp.concatenate([R, along[..., 2 * r :]], axis=2)
     return along, rows[:, r:], Term(N - lax.stop_gradient(N), groups)
 
 
@@ -258,7 +255,7 @@ def _qr_by_group(rows: Array, r: int, groups: Groups) -> tuple[Array, Array]:
         reciprocal = jnp.where(dependent, 0, lax.rsqrt(jnp.where(dependent, 1, square)))[:, None]
         rows = rows[:, 1:] - column * groups.spread(products[:, 1:] * reciprocal**2)
         R.append(jnp.pad(products * reciprocal, ((0, 0), (j, 0))))
-    return sharding.stack(R, axis=1), rows
+    return jnp.stack(R, axis=1), rows
 
 
 def inverse_root(R: Array, between: Between) -> tuple[Array, list[Array]]:
@@ -270,12 +267,12 @@ def inverse_root(R: Array, between: Between) -> tuple[Array, list[Array]]:
         # Gram–Schmidt on the rows of [I, R·root] leaves L⁻¹ in place of I. A Cholesky factor would
         # lose the identity beside a large and nearly singular `between`. Mapping `sweep` over the
         # groups saves up to a quarter of a fit's time, but adds some 50 kernels to compile.
-        rows, done = sharding.concatenate([identity, per_group(R, between.root)], axis=-1), []
+        rows, done = jnp.concatenate([identity, per_group(R, between.root)], axis=-1), []
         for _ in range(r):
             squares.append(abs2(rows[:, 0]).sum(axis=-1))
             done.append(rows[:, :1] * lax.rsqrt(squares[-1])[:, None, None])
             rows = rows[:, 1:] - per_group(rows[:, 1:], done[-1].mT) * done[-1]
-        inverse = sharding.concatenate(done, axis=1)[..., :r]
+        inverse = jnp.concatenate(done, axis=1)[..., :r]
     if between.rest is not None:
 
         def definite(pivot: Array, _: int) -> Array:

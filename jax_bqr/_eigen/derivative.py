@@ -18,7 +18,6 @@ from jax_bqr._algebra.arrays import (
     on_diagonal,
     scrambled,
 )
-from jax_bqr._backend import sharding
 from jax_bqr._backend.linear import sparse_jvp, unchanged
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._backend.sums import inner, quick_inner
@@ -85,7 +84,7 @@ def eigenpair_tangents(
     dX -= X @ jnp.where(clustered, hermitian_part(inner(X, dBX)) / 2, 0)
     known = _Known(X, BX, clustered)
     if Y is not None and BY is not None:
-        U, BU = sharding.concatenate([X, Y], 1), sharding.concatenate([BX, BY], 1)
+        U, BU = jnp.concatenate([X, Y], 1), jnp.concatenate([BX, BY], 1)
         known = _Known(U, BU, jnp.pad(clustered, ((0, Y.shape[1]), (0, 0)), constant_values=True))
     dX -= _solve_on_complement(pencil, pairs, known, split, forcing, max_iter, shift)
     if jnp.iscomplexobj(dX):
@@ -159,7 +158,7 @@ def _solve_with_shift(
     V, BV = shift.set_aside, pencil.B(shift.set_aside)
     along, gaps = inner(V, F), shift.set_aside_values[:, None] - pairs.values
     Y = V @ jnp.where(jnp.abs(gaps) > 2 * pairs.resolution, along / nonzero(gaps), 0)
-    known = _Known(sharding.concatenate([known.U, V], 1), sharding.concatenate([known.BU, BV], 1))
+    known = _Known(jnp.concatenate([known.U, V], 1), jnp.concatenate([known.BU, BV], 1))
     F, is_outermost = known.project_dual(F), shift.is_outermost
     # The inverse is of no help at the far end of the spectrum.
     direct = pencil._replace(preconditioner=Identity())

@@ -18,14 +18,15 @@ from jax_bqr._algebra.arrays import (
 )
 from jax_bqr._algebra.rows import combine
 from jax_bqr._backend import loops, sharding
+from jax_bqr._backend.explicit import on_auto_axes
 from jax_bqr._backend.linear import is_zero
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._backend.sums import inner
 from jax_bqr._inputs.checks import Data, as_array, as_count, require_known_sizes
 from jax_bqr._inputs.labels import check_aligned
+from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.forms import OperatorLike, as_operators
 from jax_bqr._operators.operator import Operator
-from jax_bqr._operators.program import compiled
 from jax_bqr._qr.derivative import product_and_tangent
 from jax_bqr._qr.growing import GrowingQR, append_block, start_empty
 
@@ -114,6 +115,13 @@ def _prepare(op: Any, v0: Any, steps: int, B: Any) -> tuple[Operator, Operator, 
 
 @compiled(3, 4)
 def _krylov(op: Operator, B: Operator, start: Array, steps: int, hermitian: bool) -> KrylovResult:
+    body = functools.partial(_basis_and_projection, steps, hermitian)
+    return on_auto_axes(body, start, op, B, with_rows=lambda result: result.V)
+
+
+def _basis_and_projection(
+    steps: int, hermitian: bool, start: Array, op: Operator, B: Operator
+) -> KrylovResult:
     V, R = _factor(steps, op, B, sharding.vary_with(start, op, B))
     H = R[:, start.shape[1] :]
     if not hermitian:
@@ -153,7 +161,7 @@ def _factor_jvp(steps: int, primals: Any, tangents: Any) -> Any:
     d_images = product_and_tangent(op, d_op, V[:, :-p])[1] if steps else None
     d_images = jnp.zeros_like(V[:, :-p]) if d_images is None else d_images
     d_start = jnp.zeros_like(start) if is_zero(d_start) else d_start
-    forcing = sharding.concatenate([d_start, sharding.rows_like(d_images, start)], axis=1)
+    forcing = jnp.concatenate([d_start, d_images], axis=1)
 
     pivots = R.diagonal().real
     broken = pivots <= tolerances.dependence(V.dtype, *V.shape) * column_norms(R)

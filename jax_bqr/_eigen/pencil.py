@@ -39,7 +39,7 @@ class Balanced(NamedTuple):
     given: Pencil
     units: Array  # (n, 1)
     size: Array
-    softness: Array  # a typical Aᵢᵢ/Bᵢᵢ, which a few stiff rows do not raise
+    typical_stiffness: Array  # a typical Aᵢᵢ/Bᵢᵢ, which a few stiff rows do not raise
     stiffest: Array  # the largest
     hermitian: Array
     scaling: Array  # (n, 1): the preconditioner, if none was given
@@ -70,20 +70,25 @@ def balance(
     ratios = jnp.where(both, stiffnesses / nonzero(masses), 0)
     size = power_of_two(reductions.largest(ratios, axis=0))
     terms = jnp.where(np.array([True, False]), 1, size / nonzero(ratios)[:, None])
-    count, reciprocals = jnp.where(both[:, None], terms, 0).sum(axis=0)  # one sum, for its kernels
-    softness = jnp.where(count > 0, count / reciprocals, 1)
+    # Take both sums in one reduction, to compile less.
+    count, reciprocals = jnp.where(both[:, None], terms, 0).sum(axis=0)
+    typical_stiffness = jnp.where(count > 0, count / reciprocals, 1)
     # Rows far stiffer than the rest, such as supports by penalty, are scaled as if massless.
-    cap = jnp.minimum(power_of_two(softness / tolerances.penalty(softness.dtype)), 1)
+    cap = jnp.minimum(
+        power_of_two(typical_stiffness / tolerances.penalty(typical_stiffness.dtype)), 1
+    )
     cap = jnp.ones_like(cap) if largest else cap
-    size, softness = size * cap, softness / cap
+    size, typical_stiffness = size * cap, typical_stiffness / cap
     masses = jnp.maximum(masses, stiffnesses / size)
     units = 1 / power_of_two(jnp.sqrt(masses) / 2)[:, None]
     Y, BY = (None, None) if pencil.Y is None else (pencil.Y / units, units * pencil.B(pencil.Y))
-    jacobi = 1 / nonzero(masses if largest else stiffnesses / size + softness * masses / 16)
+    jacobi = 1 / nonzero(
+        masses if largest else stiffnesses / size + typical_stiffness * masses / 16
+    )
     mixed = reductions.largest(units[:, 0], axis=0) > _MIXED_UNITS * units.min()
     scaling = jnp.where(mixed, jacobi[:, None], 1) / units / units
     size = -size if largest else size
-    return Balanced(pencil, units, size, softness, 1 / cap, hermitian, scaling, Y, BY)
+    return Balanced(pencil, units, size, typical_stiffness, 1 / cap, hermitian, scaling, Y, BY)
 
 
 def diagonal_sizes(M: Operator, like: Array, known: Array | None = None) -> tuple[Array, Array]:

@@ -12,11 +12,18 @@ from jax import Array
 
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import abs2, scrambled
-from jax_bqr._backend import sharding
 from jax_bqr._backend.reductions import largest
 from jax_bqr._eigen.pencil import Balanced
 
 _PROBES = 3
+# Errors this many times below those allowed in the largest wanted value cannot matter in any.
+_NEGLIGIBLE = 200
+# The rounding errors of a zero eigenvalue, in units of eps times a typical row's stiffness.
+_ZERO_ERROR = 32
+# A cluster of zeros is this many times as wide as their errors, or after a long run its square.
+_CLUSTER_SPREAD = 8
+# It stands apart if the next value is this many of its widths away.
+_CLUSTER_GAP = 32
 
 
 class Check(NamedTuple):
@@ -39,9 +46,9 @@ def check_pairs(pencil: Balanced, X: Array, AX: Array, BX: Array, values: Array)
     row_noise = eps * jnp.stack([functools.reduce(jnp.maximum, jnp.abs(P.T)) for P in images], 1)
     floors = row_noise[:, :1] + row_noise[:, 1:] * sizes
     parts = BX, residuals, floors, jnp.abs(X) * floors, _beyond(row_noise, residuals, values)
-    sums = sharding.stack(list(map(abs2, parts)), 1).sum(axis=0)
+    sums = jnp.stack(list(map(abs2, parts)), 1).sum(axis=0)
     lengths, norms, floor, noise, excess = jnp.sqrt(sums)
-    rounding = tolerances.ROW_NOISE * (noise + eps * (sizes.max() + pencil.softness))
+    rounding = tolerances.ROW_NOISE * (noise + eps * (sizes.max() + pencil.typical_stiffness))
     if not pencil.given.B.is_diagonal:
         # A vector far longer than Bx lies mostly in a null space that A and B share. The rounding
         # errors of that part are no fault of the pencil's, so they excuse nothing.
@@ -63,7 +70,7 @@ def _beyond(row_noise: Array, residuals: Array, values: Array) -> Array:
 
 def clearances(values: Array, others: Array, reach: Array) -> Array:
     """From each value to the nearest of all that is out of its `reach`, or else infinity."""
-    distances = jnp.abs(sharding.concatenate([values, others])[:, None] - values)
+    distances = jnp.abs(jnp.concatenate([values, others])[:, None] - values)
     beyond = jnp.where(distances > reach, distances, jnp.inf)
     return -largest(-beyond, axis=beyond.ndim - 2)
 
@@ -81,18 +88,28 @@ def is_blurred(values: Array, others: Array, check: Check, allowed: Array, share
 def is_meaningful(
     pencil: Balanced, values: Array, others: Array, noise: Array, offsets: Array | float = 0
 ) -> Array:
-    """Whether a value, or its offset from a shift, stands out from its rounding errors.
+    """Whether each value is more than its rounding errors, or else is surely a zero.
 
-    So does a zero that stands apart from the other values. Beside a very stiff part, or for a fine
-    beam in single precision, neither holds.
+    Its offset from a shift may stand in for it. Beside a very stiff part, or for a fine beam in
+    single precision, the lowest values are neither.
     """
-    sizes, limit = jnp.abs(values), tolerances.EIGENVALUE_NOISE
-    negligible = limit * sizes.max() / 200
-    ordinary = 32 * tolerances.eps(noise.dtype) * pencil.softness
-    # A simple zero is judged by its own errors, and a multiple one by the width of its cluster.
-    own, cluster = 2 * tolerances.ROW_NOISE * noise, ordinary + 8 * largest(noise)
-    widths = cluster * np.array([[1], [8]], noise.dtype)  # a long iteration spreads it further
-    apart = clearances(values, others, sharding.concatenate([own[None], widths + 0 * own])[:, None])
-    is_apart = (noise <= limit * apart[0] / 4 + negligible) | (apart[1:] > 32 * widths).any(axis=0)
-    is_zero = (noise <= 2 * ordinary + negligible) & is_apart
-    return (noise <= limit * jnp.maximum(sizes, offsets)) | is_zero
+    stands_out = noise <= tolerances.EIGENVALUE_NOISE * jnp.maximum(jnp.abs(values), offsets)
+    return stands_out | _is_clear_zero(pencil, values, others, noise)
+
+
+def _is_clear_zero(pencil: Balanced, values: Array, others: Array, noise: Array) -> Array:
+    """Whether its errors are those of an ordinary zero, and cannot reach the next value."""
+    negligible = tolerances.EIGENVALUE_NOISE * jnp.abs(values).max() / _NEGLIGIBLE
+    ordinary = _ZERO_ERROR * tolerances.eps(noise.dtype) * pencil.typical_stiffness
+    is_ordinary = noise <= 2 * ordinary + negligible
+
+    # A simple zero reaches as far as its own errors, and a multiple one across its cluster.
+    own_reach = 2 * tolerances.ROW_NOISE * noise
+    cluster = ordinary + _CLUSTER_SPREAD * largest(noise)
+    widths = cluster * np.array([[1], [_CLUSTER_SPREAD]], noise.dtype)
+    # Find the gaps beyond all three reaches in one reduction, to compile less.
+    reaches = jnp.concatenate([own_reach[None], jnp.broadcast_to(widths, (2, len(noise)))])
+    gaps = clearances(values, others, reaches[:, None])
+    is_simple = noise <= tolerances.EIGENVALUE_NOISE * gaps[0] / tolerances.ROW_NOISE + negligible
+    is_in_lone_cluster = (gaps[1:] > _CLUSTER_GAP * widths).any(axis=0)
+    return is_ordinary & (is_simple | is_in_lone_cluster)

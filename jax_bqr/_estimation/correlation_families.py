@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from jax_bqr._algebra import tolerances
-from jax_bqr._backend import sharding
 from jax_bqr._covariances.arma import ARMA
 from jax_bqr._covariances.autoregressive import AR1, Links, in_steps
 from jax_bqr._covariances.compound_symmetry import CompoundSymmetry
@@ -148,13 +147,13 @@ class ARMAFamily(Family):
         ar, ma = lax.stop_gradient(model._coefficients(real))
         if not len(ar) + len(ma):
             raise ValueError("This ARMA has nothing to estimate. Pass zeros: ARMA([0.0], [0.0]).")
-        given = jnp.arctanh(sharding.concatenate([_to_partial(ar), _to_partial(-ma)]))
+        given = jnp.arctanh(jnp.concatenate([_to_partial(ar), _to_partial(-ma)]))
         starts = [jnp.clip(jnp.nan_to_num(given), -_HIGHEST_START, _HIGHEST_START)]
         if len(ma):  # other maxima lie where a root of each part nearly cancels
             for first_ar, first_ma in _CANCELLING_STARTS:
                 start = np.r_[first_ar * np.eye(1, len(ar))[0], first_ma * np.eye(1, len(ma))[0]]
                 starts += [jnp.asarray(sign * start, real) for sign in (1, -1)]
-        return cls(model, sharding.stack(starts))
+        return cls(model, jnp.stack(starts))
 
     def whitening(self, theta: Array, keep: Any, dtype: Any) -> Whitening:
         covariance: ARMA = self.estimate(theta)[1]

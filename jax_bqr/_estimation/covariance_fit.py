@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from jax_bqr._algebra.arrays import nan_unless, nonzero, scrambled
 from jax_bqr._algebra.faults import first_fault
-from jax_bqr._backend import sharding
 from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._covariances import noise
@@ -32,11 +31,11 @@ from jax_bqr._estimation.satterthwaite import Uncertainty
 from jax_bqr._estimation.term_family import TermFamily
 from jax_bqr._estimation.user_family import UserFamily, trace_family
 from jax_bqr._inputs.checks import Data, as_array, as_flag, working_dtype
-from jax_bqr._least_squares.derivative import solve
 from jax_bqr._least_squares.problem import Design
 from jax_bqr._least_squares.refinement import exact_residual
+from jax_bqr._least_squares.solve import solve
+from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.operator import Identity
-from jax_bqr._operators.program import compiled
 from jax_bqr._regression.model import as_observations, as_scale, with_names
 from jax_bqr._regression.regression import (
     Observations,
@@ -150,8 +149,8 @@ def _batched_fit(
 ) -> CovarianceFit:
     real = data.y.real.dtype
 
-    def single(scale: Array | None, weights: Array | None, *parts: Any) -> CovarianceFit:
-        one, given = sharding.gathered((Observations(*parts), model))
+    def single(*parts: Any) -> CovarianceFit:
+        one, (given, scale, weights) = Observations(*parts[:4]), parts[4:]
         if weights is not None and isinstance(given, Covariance):
             given = given._with_variances(given._variances / weights.astype(real))
         scale = None if scale is None else scale.astype(real)
@@ -166,8 +165,8 @@ def _batched_fit(
 
     own_mask = bool(row_batch(data.mask))
     workspace = model._workspace(own_mask) if isinstance(model, Covariance) else 0
-    shapes = [getattr(scale, "shape", ()), row_batch(weights), *data.batch_shapes]
-    return over_leading_axes(single, shapes, scale, weights, *data, workspace=workspace)
+    shapes = [*data.batch_shapes, (), getattr(scale, "shape", ()), row_batch(weights)]
+    return over_leading_axes(single, shapes, *data, model, scale, weights, workspace=workspace)
 
 
 def _family(model: Covariance, keep: Any, real: Any, estimate_within: bool) -> Family:

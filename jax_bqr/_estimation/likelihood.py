@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from jax_bqr._algebra import indexing, tolerances
 from jax_bqr._algebra.arrays import diagonal
-from jax_bqr._backend import sharding
 from jax_bqr._backend.batching import Batch, by_batch, replace_where
 from jax_bqr._backend.linear import is_zero, sparse_jvp, unchanged
 from jax_bqr._backend.precision import full_precision
@@ -35,7 +34,7 @@ class Whitened(NamedTuple):
     def triangle(self, theta: Array, is_shared: bool = False) -> tuple[Triangle, Array]:
         X, y, dependent, _ = self.columns
         whitening = self.family.whitening(theta, self.columns.keep, X.dtype)
-        both = whitening.apply(sharding.concatenate([X, y[:, None]], axis=1))
+        both = whitening.apply(jnp.concatenate([X, y[:, None]], axis=1))
         return sweep(both, X.shape[1], rescale=False).triangle.filled(dependent), whitening.logdet
 
 
@@ -94,7 +93,7 @@ def _search(
         functools.partial(_objective, restricted, True), starts, length, problem
     )
     limit = (
-        indexing.pick(starts, length - 1)[0] + strategy.overshoot
+        indexing.get(starts, length - 1)[0] + strategy.overshoot
         if strategy.overshoot < np.inf
         else None
     )

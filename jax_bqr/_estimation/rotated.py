@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jax_bqr._algebra.arrays import abs2, diagonal, on_diagonal
 from jax_bqr._algebra.triangular import upper_inverse
-from jax_bqr._backend import route, sharding
+from jax_bqr._backend import route
 from jax_bqr._backend.sums import inner, quick_inner, sum_rows
 from jax_bqr._covariances.covariance import sum_of_logs
 from jax_bqr._covariances.nested import per_group
@@ -56,7 +56,7 @@ class Rows(NamedTuple):
 
     def triangle(self, theta: Array, is_shared: bool) -> tuple[Triangle, Array]:
         stretch = self.stretch(theta)
-        both = sharding.concatenate([self.X, self.y[:, None]], axis=1) * lax.rsqrt(stretch)[:, None]
+        both = jnp.concatenate([self.X, self.y[:, None]], axis=1) * lax.rsqrt(stretch)[:, None]
         triangle = sweep(both, self.X.shape[1], rescale=False).triangle.filled(self.dependent)
         return triangle, self.logdet + sum_of_logs(stretch)
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jax_bqr._algebra import indexing, tolerances
 from jax_bqr._algebra.arrays import nan_unless
-from jax_bqr._backend import loops, sharding
+from jax_bqr._backend import loops
 from jax_bqr._backend.batching import repeat_per_member
 from jax_bqr._backend.packing import packer
 from jax_bqr._backend.precision import full_precision
@@ -200,7 +200,7 @@ def _moves(strategy: Strategy) -> Any:
 
 
 def _next_start(strategy: Strategy, best: Array, starts: Array, number: Array) -> Array:
-    theta = indexing.pick(starts, jnp.minimum(number, len(starts) - 1))
+    theta = indexing.get(starts, jnp.minimum(number, len(starts) - 1))
     if not strategy.variances:
         return theta
     # A rival maximum may give the largest variance to another term.
@@ -210,7 +210,7 @@ def _next_start(strategy: Strategy, best: Array, starts: Array, number: Array) -
     if not len(moves):
         return theta
     # Beside a dominant variance the likelihood is level in the others, until they are as large.
-    move = indexing.pick(jnp.asarray(moves), jnp.clip(number - len(starts), 0, len(moves) - 1))
+    move = indexing.get(jnp.asarray(moves), jnp.clip(number - len(starts), 0, len(moves) - 1))
     moved = jnp.where(move > 0, largest + 0.5, jnp.where(move < 0, _NEAR_ZERO / 10, best))
     return jnp.where(number < len(starts), theta, moved)
 
@@ -258,7 +258,7 @@ def minimize(
             loops.select(ended, following, run), best, start, iterations, ended & (start >= count)
         )
 
-    first = fresh(sharding.vary_with(starts[0], problem))
+    first = fresh(starts[0])
     search = _Search(first, first, np.int32(0), np.int32(0), np.False_)
     pack, unpack = packer(search, real)
     packed = repeat_per_member(

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jax_bqr._algebra.arrays import diagonal, hermitian_part, nan_unless, nonzero, sign
 from jax_bqr._algebra.triangular import upper_half, upper_inverse
-from jax_bqr._backend import lapack, route, sharding
+from jax_bqr._backend import lapack, route
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._backend.sums import inner
 from jax_bqr._covariances.covariance import Whitening
@@ -50,8 +50,8 @@ def rotated_rows(term: Term, within: Whitening, columns: Columns) -> rotated.Row
     means = [groups.sums(direction * V) for V in (X, y)]
     X, y = (V - direction * groups.spread(mean) for V, mean in zip((X, y), means, strict=True))
     R, along, rest = sweep_then_project(y, Design(X, Identity(), None))
-    X = sharding.concatenate([means[0], jnp.pad(R, ((0, 1), (0, 0)))])
-    y = sharding.concatenate([means[1][:, 0], along[:, 0], rest])
+    X = jnp.concatenate([means[0], jnp.pad(R, ((0, 1), (0, 0)))])
+    y = jnp.concatenate([means[1][:, 0], along[:, 0], rest])
     return rotated.Rows(X, y, jnp.pad(d[:, 0], (0, len(R) + 1)), within.logdet, columns.dependent)
 
 
@@ -66,7 +66,7 @@ class Compressed(NamedTuple):
     @classmethod
     def of(cls, terms: Terms, within: Whitening, columns: Columns) -> "Compressed":
         V, crossed = _whitened(within, columns), terms.split(terms.terms)[1]
-        V = sharding.concatenate([indicator_columns(crossed), V], axis=1) if crossed else V
+        V = jnp.concatenate([indicator_columns(crossed), V], axis=1) if crossed else V
         nested, rest = terms.beside_nested(V).compressed()
         R = _square_triangle(rest)
         R = _with_unit_pivots(R, columns.dependent)
@@ -75,7 +75,7 @@ class Compressed(NamedTuple):
     def triangle(self, theta: Array, is_shared: bool) -> tuple[Triangle, Array]:
         inside, outside = self.terms.split(betweens_at(theta, [t.width for t in self.terms.terms]))
         rows, logdet, _ = self.nested.eliminate(inside)
-        rows = sharding.concatenate([self.fixed_rows, rows])
+        rows = jnp.concatenate([self.fixed_rows, rows])
         if outside:
             rows, _, more = self.terms.with_priors(rows, [between.root for between in outside])
             logdet += more
@@ -103,14 +103,14 @@ class Uncompressed(NamedTuple):
 
 
 def _whitened(within: Whitening, columns: Columns) -> Array:
-    return within.apply(sharding.concatenate([columns.X, columns.y[:, None]], axis=1))
+    return within.apply(jnp.concatenate([columns.X, columns.y[:, None]], axis=1))
 
 
 def _with_unit_pivots(rows: Array, dependent: Array) -> Array:
     """Further rows, that stand in for X's dependent columns, which are zero."""
     pivots: Any = (np.eye(len(dependent), dtype=bool) & dependent).astype(rows.dtype)
     pivots = jnp.pad(pivots, ((0, 0), (rows.shape[1] - len(dependent) - 1, 1)))
-    return sharding.concatenate([rows, pivots])
+    return jnp.concatenate([rows, pivots])
 
 
 def _split(R: Array) -> Triangle:

@@ -17,7 +17,6 @@ from jax import Array, lax
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import adjoint, diagonal, identity_like, on_diagonal
 from jax_bqr._algebra.triangular import cholesky, upper_inverse
-from jax_bqr._backend import sharding
 from jax_bqr._covariances.covariance import Whitening
 from jax_bqr._covariances.factor import Factor, Terms
 from jax_bqr._covariances.grouped import Grouped
@@ -120,7 +119,7 @@ class TermFamily(Family):
         if self._has_one_parameter:
             return rotated.grid(real)
         on_it = self._on_diagonal
-        starts: list[Any] = [sharding.concatenate([scaling.start for scaling in self.scalings])]
+        starts: list[Any] = [jnp.concatenate([scaling.start for scaling in self.scalings])]
         # Each variance in turn is the largest.
         starts += [np.where(own, 2.5, 1.2 * on_it).astype(real) for own in np.diag(on_it)[on_it]]
         if not on_it.all():
@@ -129,19 +128,17 @@ class TermFamily(Family):
             ends = [
                 rotated.grid_length(s.precisions, None) / 2 + 0 * s.start for s in self.scalings
             ]
-            starts += [
-                on_it * part * sharding.concatenate(ends).astype(real) for part in _HIGH_STARTS
-            ]
-        points = sharding.stack(starts)
+            starts += [on_it * part * jnp.concatenate(ends).astype(real) for part in _HIGH_STARTS]
+        points = jnp.stack(starts)
         if self.serial is None:
             return points
         # A high correlation can stand in for an intercept, so each start is tried with both.
         low, high = jnp.maximum(self.serial.starts[0], 0.3), self.serial.starts[-3]
         both = (
             jnp.repeat(points, 2, axis=0),
-            jnp.tile(sharding.stack([low, high]), (len(points), 1)),
+            jnp.tile(jnp.stack([low, high]), (len(points), 1)),
         )
-        return sharding.concatenate(both, axis=1)
+        return jnp.concatenate(both, axis=1)
 
     def grid_length(self, squares: Array | None) -> Array:
         return rotated.grid_length(self.scalings[0].precisions, squares)
@@ -190,7 +187,7 @@ class TermFamily(Family):
         return self.model._by_row([per_group(s.T, u) for s, u in found], keep)
 
     def on_boundary(self, theta: Array) -> Any:
-        pivots = sharding.concatenate([diagonal(L) for L in self._roots(theta)])
+        pivots = jnp.concatenate([diagonal(L) for L in self._roots(theta)])
         return jnp.abs(pivots).min() < tolerances.ZERO_DEVIATION
 
     def _roots(self, theta: Array) -> Sequence[Any]:

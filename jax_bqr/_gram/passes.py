@@ -14,15 +14,15 @@ from jax import Array, lax
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import diagonal
 from jax_bqr._algebra.faults import Factors
-from jax_bqr._backend import masks, sharding
+from jax_bqr._backend import masks
 from jax_bqr._backend.batching import repeat_per_member
 from jax_bqr._backend.loops import any_member, update_if
 from jax_bqr._backend.reductions import any_true, largest, squares
 from jax_bqr._gram.division import divide, with_exact_diagonal
 from jax_bqr._gram.factor import factor_gram
 from jax_bqr._gram.sketch import Sketch, holds_in_B_norm, sketch
+from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.operator import Operator
-from jax_bqr._operators.program import compiled
 
 _PROVEN = np.int32(-1)
 
@@ -65,8 +65,8 @@ def sketched_passes(X: Array, B: Operator, live: Array | None = None) -> Factors
 
 def _until_proven(start: _State, B: Operator, *args: Any) -> Factors:
     end = repeat_per_member(lambda state: state.passes_left > 0, _one_pass, start, B, *args)
-    R = end.R if end.C is None else sharding.concatenate([end.C, end.R])
-    return Factors(end.Y, R).unless((end.passes_left == _PROVEN) & ~B.has_invalid_weights(end.Y))
+    R = end.R if end.C is None else jnp.concatenate([end.C, end.R])
+    return Factors(end.Y, R).require((end.passes_left == _PROVEN) & ~B.has_invalid_weights(end.Y))
 
 
 @compiled(differentiable=False)  # so that the rules for a batch do not trace it again

@@ -23,7 +23,7 @@ def by_lapack(X: Array, B: Operator) -> Factors:
     Q, R = lapack.qr(weights[:, None] * reciprocals * X)
     phases, (lightest, heaviest) = sign(diagonal(R)), extremes(weights)
     are_mild = lightest * tolerances.MILD_WEIGHTS > heaviest
-    return Factors(Q * phases * reciprocals, phases.conj()[:, None] * R).unless(are_mild)
+    return Factors(Q * phases * reciprocals, phases.conj()[:, None] * R).require(are_mild)
 
 
 def by_lapack_on_heaviest_rows(X: Array, B: Operator) -> Factors:
@@ -60,4 +60,4 @@ def by_gram_schmidt(X: Array, B: Operator) -> Factors:
     trusted = settled & (on_masked_rows <= faint * tolerances.masked_entry(X.dtype))
     stiff = (weights != 0) & (weights < tolerances.eps(X.dtype) * heaviest)
     are_mild = stiff.astype(roots.dtype).max() == 0
-    return Factors((Q / roots).T, R.T).unless(trusted.all() & are_mild)
+    return Factors((Q / roots).T, R.T).require(trusted.all() & are_mild)

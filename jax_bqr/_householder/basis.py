@@ -16,7 +16,7 @@ from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import abs2, diagonal, hermitian_part, leading_run
 from jax_bqr._algebra.faults import Fault, first_fault
 from jax_bqr._algebra.triangular import cholesky, upper_inverse
-from jax_bqr._backend import cpu, masks, reductions, sharding
+from jax_bqr._backend import cpu, masks, reductions
 from jax_bqr._backend.loops import repeat_while, update_if
 from jax_bqr._backend.powers import power_of_two
 from jax_bqr._backend.reductions import all_finite, any_true
@@ -67,7 +67,7 @@ def build_basis(
         unit = power_of_two(rows.largest(reductions.largest(scales, axis=0)))
         Y = project(rows.scrambled(like, k, draw=draw) / unit)
     else:
-        Y = sharding.rows_like(seed, like)
+        Y = seed
         scales = jnp.zeros_like(Y[:, 0].real)
 
     def one_pass(last: _Trial) -> _Trial:
@@ -140,7 +140,7 @@ def heaviest_rows_basis(weights: Array, k: int, dtype: Any) -> Basis:
 
 def leading_block_basis(B: Operator, like: Array, k: int) -> Array:
     """The paper's Algorithm 3: U = [R⁻¹; 0], with RᴴR the leading k×k block of B."""
-    columns = (sharding.row_numbers(like)[:, None] == jnp.arange(k)).astype(like.dtype)
+    columns = jnp.eye(len(like), k, dtype=like.dtype)
     block = hermitian_part(B.rows.inner(columns, B(columns)))
     return columns @ upper_inverse(cholesky(block))
 

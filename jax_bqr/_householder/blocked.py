@@ -70,4 +70,4 @@ def blocked(X: Array, B: Operator, basis: Basis, block_size: int, shortcut: Shor
 
     Q = lax.map(accumulate, jnp.arange(count)).swapaxes(0, 1).reshape(n, -1)
     R = R.swapaxes(1, 2).reshape(count, width, -1).reshape(count * width, -1)
-    return Factors(Q[:, :k], R[:k, :k]).unless(~indefinite.any(), Fault.INDEFINITE)
+    return Factors(Q[:, :k], R[:k, :k]).require(~indefinite.any(), Fault.INDEFINITE)

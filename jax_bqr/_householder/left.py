@@ -13,7 +13,7 @@ from jax_bqr._algebra import indexing, tolerances
 from jax_bqr._algebra.arrays import abs2, pad_columns
 from jax_bqr._algebra.faults import Factors, Fault
 from jax_bqr._algebra.rows import Rows, stages
-from jax_bqr._backend import loops, sharding
+from jax_bqr._backend import loops
 from jax_bqr._householder.basis import Basis
 from jax_bqr._householder.reflection import Targets, reflection, safe_scale
 from jax_bqr._householder.wy import CompactWY
@@ -96,7 +96,7 @@ def left_looking(
     along_targets, phases, indefinite = map(jnp.concatenate, zip(*parts, strict=True))
     Q = B.rows.columns(product.accumulate(targets.U, phases, B.rows, half=half))  # lines 18 to 21
     R = phases.conj()[:, None] * along_targets.T * scales
-    return Factors(Q, R).unless(~indefinite.any(), Fault.INDEFINITE)
+    return Factors(Q, R).require(~indefinite.any(), Fault.INDEFINITE)
 
 
 def left_looking_after(V: Array, BV: Array, X: Array, B: Operator, basis: Basis) -> Factors:
@@ -108,11 +108,11 @@ def left_looking_after(V: Array, BV: Array, X: Array, B: Operator, basis: Basis)
     m, k = V.shape[1], X.shape[1]
     scales = safe_scale(X, basis.row_scales[:, None], B.rows)
     B = Stored.like(X, B)
-    U, BU = sharding.concatenate([V, basis.U], axis=1), sharding.concatenate([BV, basis.BU], axis=1)
+    U, BU = jnp.concatenate([V, basis.U], axis=1), jnp.concatenate([BV, basis.BU], axis=1)
     targets = Targets.of(basis._replace(U=U, BU=BU, live=jnp.pad(basis.live, (m, 0))), B.rows)
     columns = B.rows.store(X / scales)
     product, steps = sweep(CompactWY.empty(columns), columns, range(k), B, targets, offset=m)
     Q = B.rows.columns(product.accumulate(targets.U[..., m:, :], steps.phase, B.rows))
     phases = jnp.pad(steps.phase, (m, 0), constant_values=1)
     R = phases.conj()[:, None] * steps.along_targets.T * scales
-    return Factors(Q, R).unless(~steps.indefinite.any(), Fault.INDEFINITE)
+    return Factors(Q, R).require(~steps.indefinite.any(), Fault.INDEFINITE)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax_bqr._algebra import indexing, tolerances
 from jax_bqr._algebra.arrays import safe_sqrt, sign
 from jax_bqr._algebra.rows import Rows, combine
-from jax_bqr._backend import reductions, sharding
+from jax_bqr._backend import reductions
 from jax_bqr._backend.powers import power_of_two
 from jax_bqr._backend.reductions import squares
 from jax_bqr._householder.basis import Basis
@@ -82,7 +82,7 @@ def reflection(
     # Lines 2 to 4: r_ii = ‖x‖_B, from the only product with B.
     Bx = B(x)
     partners = [Bx, Bu] if B.is_diagonal else [Bx, Bu, targets.row_scales**2 * x]
-    products = B.rows.coefficients(sharding.stack(partners, -2), x)
+    products = B.rows.coefficients(jnp.stack(partners, -2), x)
     square, along_u = products[0].real, products[1]
     noise = lax.stop_gradient(square if B.is_diagonal else products[2].real)
     indefinite = square < -tolerances.indefinite(x.dtype) * noise

@@ -82,4 +82,4 @@ def right_looking(
     W = rows.columns(W)
     BW = rows.columns(jnp.moveaxis(steps.Bw, 0, -2)) if store_products else B(W)
     Q = reflect_targets(W, BW, basis.U, rows, half=half) * steps.phase  # lines 16 to 19
-    return Factors(Q, steps.r * scales).unless(~steps.indefinite.any(), Fault.INDEFINITE)
+    return Factors(Q, steps.r * scales).require(~steps.indefinite.any(), Fault.INDEFINITE)

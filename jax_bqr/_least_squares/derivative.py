@@ -1,4 +1,4 @@
-"""`solve`: min ‖Ax − b‖_B for `lstsq` and every regression, with a derivative from its factor."""
+"""The derivative of a least-squares solution, from its factor. `solve.py` calls it."""
 
 from typing import Any
 
@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_bqr._algebra.arrays import adjoint, nonzero, safe_sqrt
+from jax_bqr._algebra.arrays import adjoint, nonzero
 from jax_bqr._backend.linear import is_zero, unchanged
-from jax_bqr._backend.powers import power_of_two
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._backend.sums import quick_inner
 from jax_bqr._least_squares.problem import BasicSolution, Design
@@ -16,23 +15,8 @@ from jax_bqr._least_squares.solution import basic_values
 from jax_bqr._qr.derivative import product_and_tangent
 
 
-def solve(b: Array, design: Design) -> BasicSolution:
-    """For A of shape (n, k) and b of shape (n, r)."""
-    (n, k), r = design.A.shape, b.shape[1]
-    design = design.prepared() if n else design
-    if n and k:
-        return _basic_solution(b, design)
-    norms = jnp.zeros(r, b.real.dtype)
-    if b.size:
-        b = design.on_kept_rows(b)
-        unit = power_of_two(jnp.abs(b).max(axis=0))
-        norms = unit * safe_sqrt(design.squares(b / unit, design.B(b / unit)))
-    x, Z, null = jnp.zeros((k, r), b.dtype), jnp.zeros((k, k), b.dtype), jnp.eye(k, dtype=b.dtype)
-    return BasicSolution(x, norms, Z, null, jnp.ones(k, bool), jnp.zeros((), norms.dtype), Z)
-
-
 @jax.custom_jvp
-def _basic_solution(b: Array, design: Design) -> BasicSolution:
+def basic_solution(b: Array, design: Design) -> BasicSolution:
     return basic_values(b, design)
 
 
@@ -40,7 +24,7 @@ def _basic_solution(b: Array, design: Design) -> BasicSolution:
 def _basic_solution_jvp(primals: Any, tangents: Any) -> tuple[BasicSolution, BasicSolution]:
     """From AᴴB(b − Ax) = 0, (AZ)ᴴB(AZ) = I and A·null = 0, along changes that keep the rank."""
     (b, design), (db, (dA, dB, *_)) = primals, tangents
-    solution = x, norms, Z, null, dependent, _, noise = _basic_solution(b, design)
+    solution = x, norms, Z, null, dependent, _, noise = basic_solution(b, design)
     A, b = design.on_kept_rows(design.A), design.on_kept_rows(b)
     Q, residual = A @ Z, b - A @ x
     BQ, dBQ = product_and_tangent(design.B, dB, Q)
@@ -82,4 +66,4 @@ def _basic_solution_jvp(primals: Any, tangents: Any) -> tuple[BasicSolution, Bas
     )
 
 
-_basic_solution.defjvp(_basic_solution_jvp, symbolic_zeros=True)
+basic_solution.defjvp(_basic_solution_jvp, symbolic_zeros=True)

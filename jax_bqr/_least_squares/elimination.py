@@ -16,7 +16,7 @@ from jax import Array
 from jax_bqr._algebra import indexing, tolerances
 from jax_bqr._algebra.arrays import abs2, nan_unless, nonzero
 from jax_bqr._algebra.rows import LOCAL
-from jax_bqr._backend import loops, masks, reductions, sharding
+from jax_bqr._backend import loops, masks, reductions
 from jax_bqr._backend.powers import power_of_two
 from jax_bqr._backend.reductions import squares
 from jax_bqr._least_squares.problem import BasicSolution
@@ -36,7 +36,7 @@ def eliminate(
     A column is dependent if a change of `tolerance` times `noise` in each column would make it so.
     """
     k, r = A.shape[1], b.shape[1]
-    columns = sharding.concatenate([A.T, b.T])
+    columns = jnp.concatenate([A.T, b.T])
     units = power_of_two(reductions.largest(jnp.abs(columns), axis=1))
     columns = columns / units[:, None]
     sizes = (noise / units[:k]) ** 2
@@ -50,9 +50,9 @@ def eliminate(
         good = (merit > 0) & (merit >= tolerances.PIVOT_PREFERENCE**2 * merit.max())
         chosen = jnp.where(good, position[:k], k + r).min()
 
-        column, combination = indexing.pick(columns, chosen), indexing.pick(combinations, chosen)
+        column, combination = indexing.get(columns, chosen), indexing.get(combinations, chosen)
         products = LOCAL.coefficients(columns, column).conj()
-        square = indexing.pick(products, chosen).real
+        square = indexing.get(products, chosen).real
         is_open = (chosen < k) & (pivots == 0) & (position != chosen)
         multiples = jnp.where(is_open, products / jnp.where(chosen < k, square, 1), 0)[:, None]
         return _State(

@@ -10,13 +10,13 @@ from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._inputs.checks import Data, as_tolerance, working_dtype
 from jax_bqr._inputs.labels import check_aligned
-from jax_bqr._least_squares.derivative import solve
 from jax_bqr._least_squares.minimum_norm import of_minimum_norm
 from jax_bqr._least_squares.origin import Origin, as_centred, from_origin
 from jax_bqr._least_squares.problem import Design
+from jax_bqr._least_squares.solve import solve
+from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.forms import OperatorLike, as_operators
 from jax_bqr._operators.operator import Operator
-from jax_bqr._operators.program import compiled
 
 
 class LstsqResult(NamedTuple):
@@ -76,7 +76,9 @@ def lstsq(
 def _batched_lstsq(
     A: Array, b: Array, B: Operator, rcond: Array | None, origin: Origin | None
 ) -> LstsqResult:
-    def single(A: Array, b: Array, B: Operator, origin: Origin | None) -> LstsqResult:
+    def single(
+        A: Array, b: Array, B: Operator, origin: Origin | None, rcond: Array | None
+    ) -> LstsqResult:
         basic = solve(b if b.ndim == 2 else b[:, None], Design(A, B, rcond))
         x, norms = of_minimum_norm(from_origin(basic, origin)).x, basic.residual_norms
         rank = (~basic.dependent).sum(dtype=jnp.int32)
@@ -88,4 +90,4 @@ def _batched_lstsq(
         B.batch_shape,
         () if origin is None else origin.batch_shape,
     ]
-    return over_leading_axes(single, shapes, A, b, B, origin)
+    return over_leading_axes(single, [*shapes, ()], A, b, B, origin, rcond)

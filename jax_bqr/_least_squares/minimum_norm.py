@@ -1,10 +1,11 @@
 """Turns a basic solution at deficient rank into the shortest one, for `lstsq` and `gls`."""
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bqr._algebra.arrays import adjoint, column_norms, nonzero, on_diagonal
 from jax_bqr._algebra.triangular import euclidean_qr, upper_inverse
-from jax_bqr._backend import lean, sharding
+from jax_bqr._backend import lean
 from jax_bqr._backend.loops import any_member
 from jax_bqr._least_squares.problem import BasicSolution
 
@@ -21,7 +22,7 @@ def of_minimum_norm(solution: BasicSolution) -> BasicSolution:
         norms = nonzero(column_norms(lax.stop_gradient(null)))
         N = null / norms
         # The extra rows stand in for the independent columns, so that R is never singular.
-        Q, R = euclidean_qr(sharding.concatenate([N, on_diagonal(N) & ~dependent]))
+        Q, R = euclidean_qr(jnp.concatenate([N, on_diagonal(N) & ~dependent]))
         multiples = upper_inverse(R) @ adjoint(Q[: len(N)])
         # Subtracting multiples of the null vectors as they were found leaves Ax unchanged, whatever
         # the scales and the condition of the columns.

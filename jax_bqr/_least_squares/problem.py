@@ -7,7 +7,6 @@ from jax import Array
 
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import column_inner
-from jax_bqr._backend import sharding
 from jax_bqr._operators.operator import Identity, Operator, Sized, real_weights
 
 
@@ -24,7 +23,6 @@ class Design(NamedTuple):
         return self if is_ready else self._replace(B=Sized.of(self.B, self.A))
 
     def on_kept_rows(self, V: Array) -> Array:
-        V = sharding.rows_like(V, self.A)
         if isinstance(self.B, Identity):
             return V
         sizes = self.B.sizes if isinstance(self.B, Sized) else self.B.diagonal(V)

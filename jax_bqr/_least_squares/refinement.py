@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import abs2, adjoint
-from jax_bqr._backend import loops, reductions, route, sharding
+from jax_bqr._backend import loops, reductions, route
 from jax_bqr._backend.powers import power_of_two
 from jax_bqr._backend.sums import inner
 from jax_bqr._least_squares.problem import Design
@@ -63,7 +63,7 @@ def exact_residual(b: Array, A: Array, x: Array) -> Array:
     (A_high, A_low), (x_high, x_low) = _split(A / units, x)
     # With x on the left, a batch of them needs no transposing.
     exact = x_high.T @ A_high.T
-    remainder = sharding.concatenate([x_low, x]).T @ sharding.concatenate([A_high.T, A_low.T])
+    remainder = jnp.concatenate([x_low, x]).T @ jnp.concatenate([A_high.T, A_low.T])
     return (b - exact.T) - remainder.T
 
 

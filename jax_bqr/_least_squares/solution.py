@@ -16,14 +16,14 @@ from jax_bqr._least_squares.refinement import Refined, refine
 from jax_bqr._least_squares.route import Factoring, Route
 from jax_bqr._least_squares.sweep import sweep, unrolled_sweep
 from jax_bqr._least_squares.triangle import Triangle, is_final, is_full_rank
-from jax_bqr._operators.program import compiled
+from jax_bqr._operators.compiled import compiled
 from jax_bqr._qr.rank import RoundingErrors, errors_of_norms
 
 _DEPENDS_ON_B = BasicSolution._make(f in ("x", "residual_norms") for f in BasicSolution._fields)
 
 
 def _sweep_both(b: Array, design: Design) -> Triangle:
-    both = design.whitened(sharding.concatenate([design.A.T, b.T]).T)
+    both = design.whitened(jnp.concatenate([design.A.T, b.T]).T)
     return sweep(both, design.A.shape[1]).triangle
 
 

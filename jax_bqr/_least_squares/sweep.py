@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax_bqr._algebra import indexing, tolerances
 from jax_bqr._algebra.arrays import abs2, diagonal, safe_sqrt, upper_triangle
 from jax_bqr._algebra.rows import LOCAL
-from jax_bqr._backend import loops, reductions, sharding
+from jax_bqr._backend import loops, reductions
 from jax_bqr._backend.powers import power_of_two
 from jax_bqr._backend.sums import sum_rows
 from jax_bqr._least_squares.problem import Design
@@ -64,7 +64,7 @@ def unrolled_sweep(b: Array, design: Design) -> Triangle:
         table += [jnp.zeros_like(products[0])] * i + products
         later = zip(columns[1:], products[1:], strict=True)
         columns = [column - product / products[0].real * columns[0] for column, product in later]
-    R = sharding.stack(table).reshape(k, -1)
+    R = jnp.stack(table).reshape(k, -1)
     pivots, smallest = diagonal(R).real, tolerances.smallest_square(R.dtype, len(b))
     R /= jnp.sqrt(jnp.where(pivots > smallest, pivots, -1))[:, None]
     return Triangle(R[:, :k], R[:, k:], jnp.sqrt(jnp.stack([sum_rows(abs2(r)) for r in columns])))

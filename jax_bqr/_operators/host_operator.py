@@ -3,7 +3,7 @@
 Compiled programs are cached, so they know an operator only by its number. They are then shared
 between operators, and keep none of them alive.
 
-`forms.py` makes one, and `program.py` swaps it for its number.
+`forms.py` makes one, and `compiled.py` swaps it for its number.
 """
 
 import itertools
@@ -18,7 +18,7 @@ from jax import Array, lax
 from scipy.sparse.linalg import LinearOperator
 
 from jax_bqr._algebra import tolerances
-from jax_bqr._backend import callback, sharding
+from jax_bqr._backend import callback
 from jax_bqr._operators.operator import Operator
 
 _numbers = itertools.count()
@@ -99,8 +99,7 @@ class HostHandle(Operator):
     dtype: np.dtype[Any] = field(metadata={"static": True})
 
     def _multiply(self, V: Array) -> Array:
-        whole = sharding.place(V, sharding.replicated(V, V.ndim))
-        return sharding.vary_with(_on_host(self.number, whole.T).T, V)
+        return _on_host(self.number, V.T).T
 
     def coarseness(self, dtype: Any) -> float:
         return coarseness(self.dtype, dtype)
@@ -113,7 +112,7 @@ def coarseness(own: np.dtype[Any], working: Any) -> float:
 @jax.custom_jvp
 def _on_host(number: Array, vectors: Array) -> Array:
     kind = jax.ShapeDtypeStruct(vectors.shape, vectors.dtype)
-    products: Array = callback.on_host(_dispatch, kind, number, vectors)
+    products: Array = callback.on_host(_dispatch, kind, number, vectors, like=vectors)
     return products
 
 

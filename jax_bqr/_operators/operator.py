@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import abs2, nonzero
 from jax_bqr._algebra.rows import LOCAL, Rows
-from jax_bqr._backend import loops, reductions, sharding
+from jax_bqr._backend import loops, reductions
 
 
 class Operator(abc.ABC):
@@ -24,7 +24,7 @@ class Operator(abc.ABC):
 
     def __call__(self, V: Array) -> Array:
         """BV, for V of shape (n,) or (n, k)."""
-        return sharding.rows_like(self._multiply(V).astype(V.dtype), V)
+        return self._multiply(V).astype(V.dtype)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -121,7 +121,7 @@ class Identity(Operator):
         return True
 
     def diagonal(self, like: Array) -> Array:
-        return sharding.rows_like(jnp.ones(len(like), like.real.dtype), like)
+        return jnp.ones(len(like), like.real.dtype)
 
 
 @jax.tree_util.register_dataclass
@@ -130,7 +130,7 @@ class Diagonal(Operator):
     weights: Array
 
     def _multiply(self, V: Array) -> Array:
-        return scale_rows(sharding.rows_like(self.weights, V), V)
+        return scale_rows(self.weights, V)
 
     def map_entries(self, function: Callable[[Array], Array]) -> Operator:
         return Diagonal(function(self.weights))
@@ -140,7 +140,7 @@ class Diagonal(Operator):
         return True
 
     def diagonal(self, like: Array) -> Array:
-        return sharding.rows_like(self.weights, like)
+        return self.weights
 
 
 @jax.tree_util.register_dataclass
@@ -151,8 +151,7 @@ class Dense(Operator):
     def _multiply(self, V: Array) -> Array:
         if jnp.iscomplexobj(V) and not jnp.iscomplexobj(self.matrix):
             return lax.complex(self._multiply(V.real), self._multiply(V.imag))
-        layout = sharding.by_rows(V, V.ndim) or sharding.replicated(self.matrix, V.ndim)
-        return jnp.dot(self.matrix, V, out_sharding=layout)
+        return jnp.dot(self.matrix, V)
 
     def map_entries(self, function: Callable[[Array], Array]) -> Operator:
         return Dense(function(self.matrix))
@@ -220,14 +219,14 @@ class Sized(Operator):
         def in_doubt(last: tuple[Array, Any]) -> Any:
             return (last[1] < 2) & reductions.any_true(last[0] == 0)
 
-        start = sharding.rows_like(jnp.zeros(len(like), like.real.dtype), like), np.int32(0)
+        start = jnp.zeros(len(like), like.real.dtype), np.int32(0)
         return cls(B, loops.repeat_while(in_doubt, with_product, start)[0])
 
     def _multiply(self, V: Array) -> Array:
         return self.B(V)
 
     def rough_square(self, v: Array) -> Array:
-        return reductions.total(sharding.rows_like(self.sizes, v) * abs2(v))
+        return reductions.total(self.sizes * abs2(v))
 
     @property
     def collective_axes(self) -> frozenset[Hashable]:

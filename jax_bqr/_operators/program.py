@@ -1,27 +1,19 @@
-"""`compiled`, the package's `jit`, and `Program`, which lets equal closures share compiled code.
+"""`Program`, which lets equal closures share compiled code.
 
 A fresh lambda is a new key for JAX's cache. A `Program` compares by what it computes instead.
 """
 
 import dataclasses
-import functools
 import hashlib
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jax_bqr._backend import cpu, route
-from jax_bqr._backend.lean import tracing_lean
-from jax_bqr._backend.precision import full_precision
-from jax_bqr._inputs.results import is_on_one_cpu
-from jax_bqr._operators.host_operator import HostOperator
-
-Result = TypeVar("Result")
-Tree = TypeVar("Tree")
+from jax_bqr._backend import cpu
 
 # Python functions that JAX calls only when it differentiates. They cannot be compared.
 _RULES = {
@@ -49,83 +41,14 @@ class Program:
         """The same function, in the form that `vmap` makes most of."""
         return dataclasses.replace(self, jaxpr=sealed(self.jaxpr, cpu.without_concatenation))
 
+    def map_jaxpr(self, function: Callable[[Any], Any]) -> "Program":
+        return Program.of(function(self.jaxpr))
+
     def __call__(self, *args: Array) -> Any:
         return core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, []))(*args)
 
 
 jax.tree_util.register_static(Program)
-
-
-def _is_program(node: Any) -> bool:
-    return isinstance(node, Program)
-
-
-def _is_static(node: Any) -> bool:
-    return isinstance(node, Program | HostOperator)
-
-
-def _by_number(node: Any) -> Any:
-    return node.by_number() if isinstance(node, HostOperator) else node
-
-
-def _without_rules(tree: Tree) -> Tree:
-    def strip(node: Any) -> Any:
-        return dataclasses.replace(node, rules=None) if _is_program(node) else node
-
-    stripped: Tree = jax.tree.map(strip, tree, is_leaf=_is_program)
-    return stripped
-
-
-def compiled(
-    *static: int, differentiable: bool = True, lean: Callable[[Any], Array] | None = None
-) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """`jax.jit` at full precision, for a function of operators. It must not return one.
-
-    Custom derivatives are left out of the cache key where no derivative can be taken. Where one
-    can, `jit` is skipped: it would never hit, and a rule may close over the caller's tracers.
-
-    With `lean`, concrete arguments on the CPU go to the lean program first (`_backend/lean.py`).
-    `lean` picks a part of the result that is NaN wherever that program gave up.
-    """
-
-    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
-        plain = full_precision(function)
-        jitted = jax.jit(plain, static_argnums=static)
-
-        @functools.wraps(function)
-        def run(*args: Any) -> Result:
-            nodes = jax.tree.leaves(args, is_leaf=_is_static)
-            if any(isinstance(node, HostOperator) for node in nodes):
-                args = jax.tree.map(_by_number, args, is_leaf=_is_static)
-                # The operator may be dropped as soon as this returns.
-                return jax.block_until_ready(run(*args))  # type: ignore[no-any-return]
-            if any(_is_program(node) and node.rules for node in nodes):
-                if differentiable and any(isinstance(node, jax.core.Tracer) for node in nodes):
-                    return plain(*args)
-                args = _without_rules(args)
-            if lean is not None and _suits_lean(nodes):
-                with tracing_lean(True), jax.debug_nans(False):
-                    result: Result = jitted(*args)
-                witness = np.asarray(lean(result))
-                if witness.size and not np.isnan(witness).any():  # an empty one cannot hold NaN
-                    return result
-            return jitted(*args)  # type: ignore[no-any-return]
-
-        return run
-
-    return decorate
-
-
-def _suits_lean(nodes: list[Any]) -> bool:
-    if not all(map(is_on_one_cpu, nodes)):
-        return False
-    entries = max((node.size for node in nodes if isinstance(node, Array)), default=0)
-    return route.tries_lean(entries) and _is_eager()
-
-
-def _is_eager() -> bool:
-    """False inside a caller's `jit`, which traces even operations on concrete arrays."""
-    return not isinstance(jax.device_put(np.float32(0)), jax.core.Tracer)
 
 
 def nested_equations(equation: Any) -> Iterator[Any]:

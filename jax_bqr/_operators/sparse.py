@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bqr._backend import cpu, route, sharding
+from jax_bqr._backend import cpu, route
 from jax_bqr._operators.operator import Operator, scale_rows
 
 
@@ -33,9 +33,8 @@ class Coordinates(Operator):
         vars(self).update({"row_numbers" if key == "rows" else key: state[key] for key in state})
 
     def _multiply(self, V: Array) -> Array:
-        V = sharding.place(V, sharding.replicated(V, V.ndim))
         terms = scale_rows(self.values, V.at[self.columns].get(mode="fill", fill_value=0))
-        zeros = sharding.vary(jnp.zeros_like(V), sharding.varying_axes(terms))
+        zeros = jnp.zeros_like(terms, shape=V.shape)
         return zeros.at[self.row_numbers].add(terms, mode="drop")
 
     def map_entries(self, function: Callable[[Array], Array]) -> Operator:
@@ -51,7 +50,6 @@ class PaddedRows(Operator):
     columns: tuple[Array, ...]
 
     def _multiply(self, V: Array) -> Array:
-        V = sharding.place(V, sharding.replicated(V, V.ndim))
         # Without a barrier, XLA would store the gathers that two matrices of one pattern share.
         V = cpu.computed_once((V, lax.stop_gradient(self.values[0])))[0]
         terms = (

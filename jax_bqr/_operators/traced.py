@@ -19,9 +19,10 @@ from jax.extend import core
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import pad_columns
 from jax_bqr._backend import sharding
+from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.elementwise import is_elementwise
 from jax_bqr._operators.operator import Operator
-from jax_bqr._operators.program import Program, compiled, has_rules, sealed
+from jax_bqr._operators.program import Program, has_rules, sealed
 
 
 class _Traced(Operator):
@@ -30,9 +31,7 @@ class _Traced(Operator):
         return not self.is_diagonal
 
     def diagonal(self, like: Array) -> Array:
-        weights = self(
-            jnp.ones_like(like, shape=like.shape[:1], out_sharding=sharding.by_rows(like, 1))
-        )
+        weights = self(jnp.ones_like(like, shape=like.shape[:1]))
         # Weights that a function computes may be negative by a rounding error.
         slack = tolerances.rounded_weight(like.dtype) * self.rows.largest(weights.real.max())
         return jnp.where((weights.real < 0) & (weights.real >= -slack), 0, weights)

@@ -17,8 +17,8 @@ from jax_bqr._householder.basis import build_basis, heaviest_rows_basis
 from jax_bqr._householder.blocked import blocked
 from jax_bqr._householder.left import left_looking
 from jax_bqr._householder.right import right_looking
+from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.operator import Diagonal, Operator
-from jax_bqr._operators.program import compiled
 from jax_bqr._qr import batching
 from jax_bqr._qr.measure import probed, verified
 from jax_bqr._qr.methods import Auto, Blocked, Householder, Method, RightLooking
@@ -107,7 +107,7 @@ def _panel_shortcut(P: Array, B: Operator, live: Array) -> Factors:
 
 def with_faults(result: Factors, basis_fault: Array) -> Factors:
     fault = first_fault((basis_fault != Fault.NONE, basis_fault), (True, result.fault))
-    return result._replace(fault=fault).unless(all_finite(result.R), Fault.X_NOT_FINITE)
+    return result._replace(fault=fault).require(all_finite(result.R), Fault.X_NOT_FINITE)
 
 
 def _coordinates(X: Array, Q: Array, B: Operator) -> Array:

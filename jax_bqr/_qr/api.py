@@ -15,9 +15,9 @@ from jax_bqr._householder.basis import build_basis, leading_block_basis, with_de
 from jax_bqr._householder.blocked import panel_width
 from jax_bqr._inputs.checks import Data, as_count, as_flag, as_matrices
 from jax_bqr._inputs.labels import check_aligned
+from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.forms import OperatorLike, as_operators
 from jax_bqr._operators.operator import Operator
-from jax_bqr._operators.program import compiled
 from jax_bqr._qr.factorization import differentiable_qr
 from jax_bqr._qr.methods import Blocked, Householder, Method, as_method
 from jax_bqr._qr.results import PivotedQRResult, QRResult
@@ -111,7 +111,7 @@ def _batched_qr(
         return PivotedQRResult(Q, R, P) if pivoting else QRResult(Q, R)
 
     shapes = [X.shape[:-2], B.batch_shape, () if seed is None else seed.shape[:-2]]
-    return over_leading_axes(single, shapes, X, B, seed)
+    return over_leading_axes(single, shapes, X, B, seed, with_rows=lambda result: result.Q)
 
 
 def _as_seed(basis: Any, n: int, k: int, dtype: DTypeLike) -> Array | None:
@@ -172,7 +172,7 @@ def initial_basis(
 
 @compiled(2, 3)
 def _initial_basis(B: Operator, like: Array, k: int, method: str) -> Array:
-    def single(B: Operator) -> Array:
+    def single(like: Array, B: Operator) -> Array:
         if k == 0:
             return like[:, None][:, :0]
         if method == "cholesky":
@@ -180,4 +180,4 @@ def _initial_basis(B: Operator, like: Array, k: int, method: str) -> Array:
         basis = build_basis(lax.stop_gradient(B), like, k)
         return nan_unless(basis.fault == Fault.NONE, with_derivative(basis, B).U)
 
-    return over_leading_axes(single, [B.batch_shape], B)
+    return over_leading_axes(single, [(), B.batch_shape], like, B)

@@ -19,8 +19,8 @@ from jax_bqr._backend.linear import is_zero, sparse_jvp, with_adjoint
 from jax_bqr._backend.loops import update_if
 from jax_bqr._backend.powers import power_of_two
 from jax_bqr._backend.reductions import all_finite
+from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.operator import Operator
-from jax_bqr._operators.program import compiled
 from jax_bqr._qr.results import QRResult
 
 

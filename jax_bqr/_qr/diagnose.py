@@ -16,9 +16,9 @@ from jax_bqr._backend.precision import full_precision
 from jax_bqr._backend.sums import inner
 from jax_bqr._inputs.checks import Data, as_matrices, working_dtype
 from jax_bqr._inputs.labels import check_aligned
+from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.forms import OperatorLike, as_operators
 from jax_bqr._operators.operator import Operator
-from jax_bqr._operators.program import compiled
 from jax_bqr._qr.algorithms import checked_scan
 from jax_bqr._qr.measure import contract_bound, dithered_product
 

@@ -20,9 +20,9 @@ from jax_bqr._householder.basis import build_basis
 from jax_bqr._householder.left import left_looking_after
 from jax_bqr._inputs.checks import Data, as_matrices, working_dtype
 from jax_bqr._inputs.labels import check_aligned
+from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.forms import OperatorLike
 from jax_bqr._operators.operator import Operator
-from jax_bqr._operators.program import compiled
 from jax_bqr._qr import derivative
 from jax_bqr._qr.algorithms import with_faults
 from jax_bqr._qr.batching import measured
@@ -86,20 +86,21 @@ def extend(
 
 @compiled(lean=lambda result: result.R)
 def _batched_extend(V: Array, X: Array, B: Operator) -> ExtendResult:
-    def single(V: Array, X: Array, B: Operator) -> ExtendResult:
+    def single(X: Array, V: Array, B: Operator) -> ExtendResult:
         if not X.size:
             return ExtendResult(X, X[:0], V.T[:, :0])
         padded = V if V.size else jnp.zeros_like(X[:, :1])
-        Q, R, C = _extension(sharding.rows_like(padded, X), sharding.vary_with(X, V, B), B)
+        Q, R, C = _extension(padded, sharding.vary_with(X, V, B), B)
         return ExtendResult(Q, R, C[: V.shape[1]])
 
-    return over_leading_axes(single, [V.shape[:-2], X.shape[:-2], B.batch_shape], V, X, B)
+    shapes = [X.shape[:-2], V.shape[:-2], B.batch_shape]
+    return over_leading_axes(single, shapes, X, V, B, with_rows=lambda result: result.Q)
 
 
 @compiled(differentiable=False)
 def _values(V: Array, X: Array, B: Operator) -> ExtendResult:
     m, result = V.shape[1], measured(gram_passes(X, B, V=V), _by_householder, B, V, X)
-    Q, R = result.unless(_appears_orthonormal(V, B)).or_nan()
+    Q, R = result.require(_appears_orthonormal(V, B)).or_nan()
     return ExtendResult(Q, nan_unless(~jnp.isnan(R[0, 0]), with_real_diagonal(R[m:])), R[:m])
 
 
@@ -140,7 +141,7 @@ def _extension_jvp(primals: Any, tangents: Any) -> tuple[ExtendResult, ExtendRes
     """The derivative of `qr` on X − VC, and the part of dQ that keeps VᴴBQ = 0."""
     (V, X, B), (dV, dX, dB) = primals, tangents
     result = Q, R, C = _extension(V, X, B)
-    whole = sharding.concatenate([V, Q], axis=1), sharding.concatenate([C, R])
+    whole = jnp.concatenate([V, Q], axis=1), jnp.concatenate([C, R])
     independent = independent_columns(*lax.stop_gradient((X, B, *whole)))
     inverse, holds = derivative.Inverse.of(R, independent), leading_run(independent)
     BQ, dBQ = derivative.product_from_data(B, dB, Q, X, inverse.Z, holds)

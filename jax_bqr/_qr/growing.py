@@ -1,6 +1,7 @@
 """The left-looking factorization as a pytree, to which columns are added one by one."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,8 @@ from jax_bqr._algebra import indexing, tolerances
 from jax_bqr._algebra.arrays import abs2, adjoint, nan_unless
 from jax_bqr._algebra.faults import Fault
 from jax_bqr._algebra.rows import LOCAL, combine
-from jax_bqr._backend import loops, sharding
+from jax_bqr._backend import loops
+from jax_bqr._backend.explicit import on_auto_axes
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._householder.basis import build_basis, with_derivative
 from jax_bqr._householder.left import add_column
@@ -21,9 +23,9 @@ from jax_bqr._householder.reflection import Targets, safe_scale
 from jax_bqr._householder.wy import CompactWY
 from jax_bqr._inputs.checks import Data, as_array, as_count, require_known_sizes, working_dtype
 from jax_bqr._inputs.labels import check_aligned
+from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.forms import OperatorLike, as_operators
 from jax_bqr._operators.operator import Identity, Operator
-from jax_bqr._operators.program import compiled
 
 
 @jax.tree_util.register_dataclass
@@ -123,31 +125,42 @@ class GrowingQR:
     def apply_h(self, x: Data) -> Array:
         """Hx for x of shape (n,) or (n, p). H preserves the B inner product."""
         x = self._operand(x, "x", self._targets.U.shape[-1])
-        return self._by_columns(lambda x: self._product.apply(x, LOCAL), x)
+        return self._by_columns(lambda state, x: state._product.apply(x, LOCAL), x)
 
     @full_precision
     def apply_h_inverse(self, x: Data) -> Array:
         """H⁻¹x for x of shape (n,) or (n, p)."""
         x = self._operand(x, "x", self._targets.U.shape[-1])
-        return self._by_columns(lambda x: self._product.apply_inverse(x, LOCAL), x)
+        return self._by_columns(lambda state, x: state._product.apply_inverse(x, LOCAL), x)
 
     @full_precision
     def apply_q(self, c: Data) -> Array:
         """Qc for c of shape (capacity,) or (capacity, p)."""
         c = self._operand(c, "c", self.capacity)
-        return self.apply_h(combine(self._targets.U, (self._phases * c.T).T).T)
+
+        def from_targets(state: GrowingQR, c: Array) -> Array:
+            return state._product.apply(combine(state._targets.U, state._phases * c), LOCAL)
+
+        return self._by_columns(from_targets, c)
 
     @full_precision
     def apply_qhb(self, x: Data) -> Array:
         """QᴴBx for x of shape (n,) or (n, p), with no product with B."""
 
-        def along_q(x: Array) -> Array:
-            return self._phases.conj() * LOCAL.coefficients(self._targets.BU, x)
+        def along_q(state: GrowingQR, x: Array) -> Array:
+            return state._phases.conj() * LOCAL.coefficients(state._targets.BU, x)
 
-        return self._by_columns(along_q, self.apply_h_inverse(x))
+        return self._by_columns(along_q, self.apply_h_inverse(x), gives_rows=False)
 
-    def _by_columns(self, function: Callable[[Array], Array], x: Array) -> Array:
-        return nan_unless(self.ok, function(x) if x.ndim == 1 else jax.vmap(function, 1, 1)(x))
+    def _by_columns(
+        self, function: Callable[["GrowingQR", Array], Array], x: Array, gives_rows: bool = True
+    ) -> Array:
+        def apply(_: Array, state: GrowingQR, x: Array) -> Array:
+            mapped = function if x.ndim == 1 else jax.vmap(function, (None, 1), 1)
+            return nan_unless(state.ok, mapped(state, x))
+
+        arguments = self._targets.row_scales, _without_operator(self), x
+        return on_auto_axes(apply, *arguments, with_rows=lambda y: y if gives_rows else ())
 
     def _operand(self, value: Any, name: str, length: int) -> Array:
         if self._phases.ndim > 1:
@@ -165,7 +178,9 @@ def _checked_empty(like: Array, capacity: int, B: OperatorLike) -> GrowingQR:
     if capacity > n:
         raise ValueError(f"capacity must be at most n = {n}; got {capacity}.")
     (operator,), dtype = as_operators({"B": B}, n, like.dtype, [capacity], data=like)
-    return start_empty(operator, sharding.rows_like(jnp.zeros(n, dtype), like), capacity)
+    return start_empty(
+        operator, jnp.zeros_like(like if like.ndim == 1 else like.sum(axis=1), dtype), capacity
+    )
 
 
 def start_empty(B: Operator, like: Array, capacity: int) -> GrowingQR:
@@ -182,8 +197,16 @@ def _without_operator(state: GrowingQR) -> GrowingQR:
     return dataclasses.replace(state, _B=Identity())
 
 
+def _parts_with_rows(state: GrowingQR) -> list[Array]:
+    return [*state._targets[:3], *state._product[:2]]
+
+
 @compiled(2)
 def _empty_arrays(B: Operator, like: Array, capacity: int) -> GrowingQR:
+    return on_auto_axes(functools.partial(_empty, capacity), like, B, with_rows=_parts_with_rows)
+
+
+def _empty(capacity: int, like: Array, B: Operator) -> GrowingQR:
     basis = build_basis(lax.stop_gradient(B), like, capacity)
     targets = Targets.of(with_derivative(basis, B), LOCAL)
     product, phases = CompactWY.empty(targets.U), jnp.zeros(capacity, like.dtype)
@@ -193,6 +216,13 @@ def _empty_arrays(B: Operator, like: Array, capacity: int) -> GrowingQR:
 
 @compiled()
 def _appended_arrays(state: GrowingQR, B: Operator, X: Array) -> tuple[GrowingQR, Array, Array]:
+    def with_rows(result: Any) -> Any:
+        return _parts_with_rows(result[0]), result[1]
+
+    return on_auto_axes(_append, state._targets.row_scales, state, B, X, with_rows=with_rows)
+
+
+def _append(_: Array, state: GrowingQR, B: Operator, X: Array) -> tuple[GrowingQR, Array, Array]:
     targets = state._targets
 
     def step(state: GrowingQR, x: Array) -> tuple[GrowingQR, tuple[Array, Array]]:
@@ -210,7 +240,7 @@ def _appended_arrays(state: GrowingQR, B: Operator, X: Array) -> tuple[GrowingQR
         grown = GrowingQR(i + 1, ok, state._B, state._targets, product, phases, columns)
         return grown, nan_unless(ok, (q, r))
 
-    state, new = loops.scan(step, state, sharding.rows_like(X, targets.row_scales).T)
+    state, new = loops.scan(step, state, X.T)
     return state, new[0].T, new[1].T
 
 

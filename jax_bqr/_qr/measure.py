@@ -44,7 +44,7 @@ def probed(
 
     if not B.is_diagonal:
         allowed = update_if(loss > allowed**2, with_cancellation, jnp.asarray(allowed, loss.dtype))
-    return attempt.unless(loss <= allowed**2)
+    return attempt.require(loss <= allowed**2)
 
 
 def verified(
@@ -62,7 +62,7 @@ def verified(
         loss += squares(B.rows.inner(BQ, V))
     size = B.rows.total(squares(basis.row_scales[:, None] * Q))
     bound = contract_bound(Q, B, size, most_loss)
-    return result.unless(loss <= bound**2, Fault.ILL_CONDITIONED)
+    return result.require(loss <= bound**2, Fault.ILL_CONDITIONED)
 
 
 def dithered_product(B: Operator, Q: Array) -> Array:

@@ -15,7 +15,7 @@ from jax_bqr._algebra.arrays import (
     with_real_diagonal,
 )
 from jax_bqr._backend import loops
-from jax_bqr._operators.program import compiled
+from jax_bqr._operators.compiled import compiled
 
 
 @compiled(differentiable=False)

@@ -22,8 +22,8 @@ from jax_bqr._algebra.arrays import (
 from jax_bqr._backend import lapack, lean, loops
 from jax_bqr._backend.batching import replace_where
 from jax_bqr._backend.reductions import any_true, largest, squares
+from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.operator import Operator
-from jax_bqr._operators.program import compiled
 
 
 class RoundingErrors(NamedTuple):

@@ -26,9 +26,9 @@ from jax_bqr._backend.linear import is_zero
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._inputs.checks import Data, as_count, as_matrices
 from jax_bqr._inputs.labels import check_aligned
+from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.forms import OperatorLike
 from jax_bqr._operators.operator import Operator
-from jax_bqr._operators.program import compiled
 from jax_bqr._qr.algorithms import Need, unpivoted_qr
 from jax_bqr._qr.derivative import product_and_tangent, product_from_data
 from jax_bqr._qr.methods import Auto
@@ -84,7 +84,9 @@ def _batched_svd(X: Array, B: Operator, rank: int) -> SVDResult:
         U, s, Vh = _decomposition(rank, sharding.vary_with(X, B), B)
         return SVDResult(U[:, :rank], s[:rank], Vh[:rank])
 
-    return over_leading_axes(single, [X.shape[:-2], B.batch_shape], X, B)
+    return over_leading_axes(
+        single, [X.shape[:-2], B.batch_shape], X, B, with_rows=lambda result: result.U
+    )
 
 
 def _anchors(Vh: Array) -> Array:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bqr._backend import sharding
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._inputs.checks import as_array, require_known_sizes, working_dtype
 from jax_bqr._operators.forms import BlockMatvec, OperatorLike
@@ -25,7 +24,7 @@ class _Layout(NamedTuple):
 
     def flatten(self, leaves: list[Any], stack: tuple[int, ...] = ()) -> Array:
         pairs = zip(leaves, self.shapes, strict=True)
-        return sharding.concatenate(
+        return jnp.concatenate(
             [jnp.reshape(leaf, (*stack, math.prod(shape))) for leaf, shape in pairs], axis=-1
         )
 

@@ -8,8 +8,8 @@ from jax_bqr._backend.precision import full_precision
 from jax_bqr._covariances import noise
 from jax_bqr._covariances.covariance import Covariance
 from jax_bqr._inputs.checks import Data
+from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.forms import OperatorLike
-from jax_bqr._operators.program import compiled
 from jax_bqr._regression.model import Model, as_model, with_names
 from jax_bqr._regression.regression import regress
 from jax_bqr._regression.result import GLSResult

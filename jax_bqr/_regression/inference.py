@@ -24,9 +24,9 @@ from jax_bqr._algebra.arrays import (
 )
 from jax_bqr._algebra.triangular import cholesky, upper_inverse
 from jax_bqr._covariances.causes import Cause
-from jax_bqr._least_squares.derivative import solve
 from jax_bqr._least_squares.origin import Origin
 from jax_bqr._least_squares.problem import Design
+from jax_bqr._least_squares.solve import solve
 from jax_bqr._operators.operator import Identity
 from jax_bqr._regression.distributions import log_f_tail
 

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jax_bqr._backend import sharding
 from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._covariances import noise
 from jax_bqr._covariances.covariance import Covariance
@@ -42,35 +41,38 @@ class Model(NamedTuple):
         real = jnp.finfo(dtype).dtype
         weights, scale = jax.tree.map(lambda x: x.astype(real), (self.weights, self.scale))
 
-        def single(
-            weights: Any, covariance: Any, B: Operator, scale: Any, clusters: Any, *parts: Any
-        ) -> Result:
-            one, own, clusters = Observations(*parts[:4]), parts[4:], sharding.gathered(clusters)
-            if isinstance(covariance, Covariance) or self.estimator.cov_type in ("cluster", "HAC"):
-                one, own, weights, covariance = sharding.gathered((one, own, weights, covariance))
-            one = one.without_infinite_variances(covariance)
+        def single(*parts: Any) -> Result:
+            weights, covariance, B, logdet, scale, clusters, *own = parts[4:]
+            one = Observations(*parts[:4]).without_infinite_variances(covariance)
             if weights is not None:
                 errors = noise.from_weights(weights, one.keep)
             elif covariance is not None:
                 errors = noise.from_covariance(covariance, one.keep, dtype)
             else:
-                errors = noise.from_precision(B, one.keep, self.precision_logdet, one.y)
+                errors = noise.from_precision(B, one.keep, logdet, one.y)
             return function(one, errors, scale, self.estimator, clusters, *own)
 
         shapes = [
+            *data.batch_shapes,
             row_batch(weights),
             getattr(self.covariance, "shape", ())[:-2],
-            self.B.batch_shape,
         ]
-        shapes += [getattr(scale, "shape", ()), row_batch(self.clusters), *data.batch_shapes]
+        shapes += [self.B.batch_shape, (), getattr(scale, "shape", ()), row_batch(self.clusters)]
         shapes += [M.shape[:-2] for M in matrices]
         own_mask, is_structured = (
             bool(row_batch(data.mask)),
             isinstance(self.covariance, Covariance),
         )
         workspace = self.covariance._workspace(True) if own_mask and is_structured else 0  # type: ignore[union-attr]
-        arguments = weights, self.covariance, self.B, scale, self.clusters, *data, *matrices
-        return over_leading_axes(single, shapes, *arguments, workspace=workspace)
+        errors = weights, self.covariance, self.B, self.precision_logdet, scale, self.clusters
+
+        def with_rows(result: Any) -> Any:
+            return getattr(result, "residuals", ())
+
+        arguments = *data, *errors, *matrices
+        return over_leading_axes(
+            single, shapes, *arguments, workspace=workspace, with_rows=with_rows
+        )
 
 
 def as_model(

@@ -15,10 +15,10 @@ from jax_bqr._backend.loops import update_if
 from jax_bqr._covariances.causes import Cause
 from jax_bqr._covariances.covariance import Covariance, keeps_all, on_kept
 from jax_bqr._covariances.noise import NoiseModel
-from jax_bqr._least_squares.derivative import solve
 from jax_bqr._least_squares.minimum_norm import of_minimum_norm
 from jax_bqr._least_squares.origin import Origin, from_origin
 from jax_bqr._least_squares.problem import BasicSolution, Design
+from jax_bqr._least_squares.solve import solve
 from jax_bqr._operators.operator import Sized
 from jax_bqr._regression.inference import EXACT, Sampling, deviations, is_resolved
 from jax_bqr._regression.result import GLSResult, Names

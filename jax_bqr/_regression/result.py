@@ -17,7 +17,7 @@ from jax_bqr._inputs.checks import Data, as_array, as_scalar
 from jax_bqr._inputs.labels import column_labels
 from jax_bqr._inputs.results import WithExtra, host_shortcut, short_repr
 from jax_bqr._least_squares.origin import about_origin
-from jax_bqr._operators.program import compiled
+from jax_bqr._operators.compiled import compiled
 from jax_bqr._regression import inference
 from jax_bqr._regression.distributions import f_tail, log_f_tail, t_critical
 from jax_bqr._regression.inference import Combinations, HypothesisTest, Prediction, Sampling
@@ -248,14 +248,16 @@ def _test_each_fit(
     """With the `uncertainty` of an estimated covariance, `df` is Satterthwaite's."""
     value = (value.reshape(()) if is_t else value).astype(sampling.x.dtype)
 
-    def single(sampling: Sampling, C: Combinations, df: Array, uncertainty: Any) -> HypothesisTest:
+    def single(
+        C: Combinations, sampling: Sampling, df: Array, uncertainty: Any, value: Array
+    ) -> HypothesisTest:
         if uncertainty is not None:
             df = lax.stop_gradient(uncertainty).of_all(lax.stop_gradient(C.rows @ sampling.factor))
         return (inference.t_test if is_t else inference.f_test)(sampling, C, value, df)
 
     batch = sampling.x.shape[:-1]
-    shapes = [batch, C.rows.shape[:-2], df.shape, () if uncertainty is None else batch]
-    return over_leading_axes(single, shapes, sampling, C, df, uncertainty)
+    shapes = [C.rows.shape[:-2], batch, df.shape, () if uncertainty is None else batch, ()]
+    return over_leading_axes(single, shapes, C, sampling, df, uncertainty, value)
 
 
 @compiled(0)

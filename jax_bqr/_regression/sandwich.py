@@ -13,7 +13,6 @@ from jax import Array, lax
 
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import abs2, nan_unless
-from jax_bqr._backend import sharding
 from jax_bqr._backend.sums import inner
 from jax_bqr._covariances.covariance import keeps_all, on_kept
 from jax_bqr._covariances.groups import Groups
@@ -53,7 +52,7 @@ def sandwich(
 
     `errors` are the residuals' rounding errors, and `leverage` is that of any other columns.
     """
-    real, rows, both = basis.real.dtype, noise.keep.sum(), sharding.stack([residuals, errors], 1)
+    real, rows, both = basis.real.dtype, noise.keep.sum(), jnp.stack([residuals, errors], 1)
     if noise.by_row:
         basis, both = noise.standardize(basis), noise.standardize(both)
         dual = basis

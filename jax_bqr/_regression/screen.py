@@ -25,10 +25,10 @@ from jax_bqr._covariances.noise import NoiseModel
 from jax_bqr._inputs.checks import Data, as_flag, as_matrices
 from jax_bqr._inputs.labels import check_aligned
 from jax_bqr._inputs.results import host_shortcut
-from jax_bqr._least_squares.derivative import solve
 from jax_bqr._least_squares.problem import Design
 from jax_bqr._least_squares.refinement import exact_residual
-from jax_bqr._operators.program import compiled
+from jax_bqr._least_squares.solve import solve
+from jax_bqr._operators.compiled import compiled
 from jax_bqr._regression.distributions import f_tail, log_f_tail
 from jax_bqr._regression.model import Model, as_model
 from jax_bqr._regression.regression import Observations, rounding_errors

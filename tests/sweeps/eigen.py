@@ -49,9 +49,7 @@ class Setting(NamedTuple):
         start = np.random.default_rng(0).standard_normal((N, K)).astype(self.dtype)
         if self.solver == "lobpcg":
             return bqr.lobpcg(A, start, B, largest=self.which == "LA")
-        return bqr.eigsh(
-            A, K, B, sigma=sigma, which=self.which, v0=0 * start, **options
-        )
+        return bqr.eigsh(A, K, B, sigma=sigma, which=self.which, v0=0 * start, **options)
 
     def _losses(self, t, A, B, sigma, dA, dB, weights, probe):
         out = self.solve(A, B, sigma, t[0] * dA, t[1] * dB)

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_bqr._algebra import tolerances
+from jax_bqr._algebra import indexing, tolerances
 from jax_bqr._algebra.arrays import diagonal, nonzero, on_diagonal
-from jax_bqr._backend import callback, lapack, loops, sharding
-from jax_bqr._eigen import superlu
-from jax_bqr._eigen.superlu import Afterwards, Shifted
+from jax_bqr._backend import callback, lapack, loops
+from jax_bqr._eigen.eigsh import superlu
+from jax_bqr._eigen.eigsh.superlu import Afterwards, Shifted
 from jax_bqr._operators.operator import Dense, Diagonal, Operator, scale_rows
 from jax_bqr._operators.sparse import Coordinates, PaddedRows
 
@@ -83,7 +83,7 @@ def row_sizes(A: Operator, B: Operator, shift: Array, like: Array) -> Array:
     else:
         _, rows, columns = _triplets(A, like)
         entries *= lax.rsqrt(sizes).at[columns].get(mode="fill", fill_value=0)
-        couplings = sharding.vary_with(0 * sizes, entries).at[rows].max(entries, mode="drop")
+        couplings = jnp.zeros_like(entries, shape=sizes.shape).at[rows].max(entries, mode="drop")
     return jnp.maximum(sizes, couplings * jnp.sqrt(sizes))
 
 
@@ -101,7 +101,7 @@ def _dense(M: Operator, like: Array) -> Array:
     if isinstance(M, Dense):
         return M.matrix
     values, rows, columns = _triplets(M, like)
-    zeros = sharding.vary_with(jnp.zeros((len(like),) * 2, values.dtype), values)
+    zeros = jnp.zeros_like(values, shape=(len(like),) * 2)
     return zeros.at[rows, columns].add(values, mode="drop")
 
 
@@ -126,7 +126,7 @@ class _DenseInverse(Operator):
     scales: Array
 
     def _multiply(self, V: Array) -> Array:
-        F = sharding.take_columns(scale_rows(self.scales, V).T, self.order).T.reshape(len(V), -1)
+        F = indexing.columns(scale_rows(self.scales, V).T, self.order).T.reshape(len(V), -1)
         solve = functools.partial(lax.linalg.triangular_solve, self.LU, left_side=True)
         solution = solve(solve(F, lower=True, unit_diagonal=True), lower=False)
         return scale_rows(self.scales, solution.reshape(V.shape))
@@ -144,8 +144,7 @@ class _SparseInverse(Operator):
         kinds = jax.ShapeDtypeStruct(V.shape[::-1], V.dtype), jax.ShapeDtypeStruct((), bool)
 
         def on_host(*args: Any) -> Any:
-            results = callback.on_host(solve, kinds, self.number, *args)
-            return [sharding.vary_with(result, V) for result in results]
+            return callback.on_host(solve, kinds, self.number, *args, like=V)
 
         solution, is_gone = on_host(V.T)
         return loops.update_if(is_gone, lambda _: on_host(V.T, self.matrix)[0], solution).T  # type: ignore[no-any-return]

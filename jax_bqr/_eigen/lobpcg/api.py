@@ -14,16 +14,16 @@ from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.linear import unchanged
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._eigen.derivative import Eigenpairs, anchors, eigenpair_tangents
-from jax_bqr._eigen.iteration import iterate
+from jax_bqr._eigen.lobpcg.iteration import iterate
 from jax_bqr._eigen.pencil import Pencil, balance, diagonal_sizes
 from jax_bqr._inputs.checks import Data, as_count, as_flag, as_matrices, as_tolerance, working_dtype
 from jax_bqr._inputs.labels import check_aligned
 from jax_bqr._inputs.results import WithExtra
-from jax_bqr._least_squares.derivative import solve
 from jax_bqr._least_squares.problem import Design
+from jax_bqr._least_squares.solve import solve
+from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.forms import OperatorLike, as_operators
 from jax_bqr._operators.operator import Operator
-from jax_bqr._operators.program import compiled
 
 
 class _Fields(NamedTuple):
@@ -123,7 +123,12 @@ def _batched_lobpcg(
     tol: Array | None,
 ) -> LobpcgResult:
     def single(
-        X0: Array, Y: Array | None, A: Operator, B: Operator, preconditioner: Operator
+        X0: Array,
+        Y: Array | None,
+        tol: Array | None,
+        A: Operator,
+        B: Operator,
+        preconditioner: Operator,
     ) -> LobpcgResult:
         if Y is not None:
             Y = Y @ solve(Y[:, :1], Design(Y, B, None)).Z
@@ -132,8 +137,15 @@ def _batched_lobpcg(
         fields = pairs.values, pairs.X, report.residual_norms, report.iterations, report.converged
         return LobpcgResult(*fields)._with_extra(report.errors)
 
-    shapes = [X0.shape[:-2], () if Y is None else Y.shape[:-2], *(M.batch_shape for M in operators)]
-    return over_leading_axes(single, shapes, X0, Y, *operators)
+    shapes = [
+        X0.shape[:-2],
+        () if Y is None else Y.shape[:-2],
+        (),
+        *(M.batch_shape for M in operators),
+    ]
+    return over_leading_axes(
+        single, shapes, X0, Y, tol, *operators, with_rows=lambda result: result.eigenvectors
+    )
 
 
 class _Report(NamedTuple):

@@ -18,7 +18,7 @@ from jax_bqr._eigen.pencil import Balanced
 from jax_bqr._eigen.residuals import check_pairs, is_meaningful
 
 
-class Goal(NamedTuple):
+class Tolerance(NamedTuple):
     """What `residuals.excess` must fall to."""
 
     row_noise: Array
@@ -31,7 +31,7 @@ class Verdict(NamedTuple):
     residuals: Array
     errors: Array  # first-order bounds on those of the values
     resolution: Array  # the distance within which two values cannot be told apart
-    goal: Goal
+    tolerance: Tolerance
     converged: Array
     finished: Array  # the number of leading pairs that more iterations would not help
 
@@ -64,7 +64,10 @@ def judge(pencil: Balanced, X: Array, others: Array, tol: Array | None) -> Verdi
 
     is_sound = (excess <= wanted + rounding) & is_meaningful(pencil, values, others, noise)
     resolution = rounding + jnp.minimum(excess, 4 * excess**2 / (gaps + rounding))
-    goal, finished = Goal(row_noise, (aim + rounding) * lengths), first_of(excess > aim + rounding)
+    tolerance, finished = (
+        Tolerance(row_noise, (aim + rounding) * lengths),
+        first_of(excess > aim + rounding),
+    )
     return Verdict(
-        X, values, residuals, norms + rounding, resolution, goal, is_sound.all(), finished
+        X, values, residuals, norms + rounding, resolution, tolerance, is_sound.all(), finished
     )

@@ -15,16 +15,15 @@ from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.linear import is_zero, unchanged
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._eigen.derivative import eigenpair_tangents
-from jax_bqr._eigen.pairs import Options, Solution, eigenpairs
-from jax_bqr._eigen.pairs import Report as Report  # named in stored pickles
+from jax_bqr._eigen.eigsh.pairs import Options, Report, Solution, eigenpairs
+from jax_bqr._eigen.eigsh.shifted import Difference, is_stored, stored_diagonal
 from jax_bqr._eigen.pencil import Pencil
-from jax_bqr._eigen.shifted import Difference, is_stored, stored_diagonal
 from jax_bqr._inputs.checks import Data, as_array, as_count, as_scalar, as_tolerance
 from jax_bqr._inputs.labels import check_aligned
 from jax_bqr._inputs.results import WithExtra
+from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.forms import OperatorLike, as_operators, size_of
 from jax_bqr._operators.operator import Identity, Operator
-from jax_bqr._operators.program import compiled
 
 _WHICH = ("LM", "SM", "LA", "SA", "BE")
 
@@ -149,8 +148,9 @@ def _batched_eigsh(
 ) -> EigshResult:
     shift, tol = lax.stop_gradient((shift, jnp.maximum(tol, tolerances.eps(tol.dtype))))
 
-    def single(*given: Any) -> EigshResult:
-        start, A, B, solve = sharding.gathered(given)
+    def single(
+        start: Array, shift: Any, tol: Array, A: Operator, B: Operator, solve: Operator
+    ) -> EigshResult:
         start = sharding.vary_with(lax.stop_gradient(start), A, B, solve, shift, tol)
         pencil = Pencil(A, B, lax.stop_gradient(solve), None)
         as_given = functools.partial(_result, options, pencil, start, shift, tol)
@@ -168,8 +168,8 @@ def _batched_eigsh(
         has_masses = (jnp.asarray(stored_diagonal(B, start[:, 0])) > 0).all()
         return lax.cond(has_masses, without_inverse, as_given)  # type: ignore[no-any-return]
 
-    shapes = [start.shape[:-2], *(M.batch_shape for M in operators)]
-    return over_leading_axes(single, shapes, start, *operators)
+    shapes = [start.shape[:-2], (), (), *(M.batch_shape for M in operators)]
+    return over_leading_axes(single, shapes, start, shift, tol, *operators)
 
 
 def _result(options: Options, *args: Any) -> EigshResult:

@@ -63,18 +63,18 @@ def orthonormalize(W: Array, against: Array | None, pencil: Balanced, seed: Arra
     return basis
 
 
-class Ritz(NamedTuple):
+class RitzPairs(NamedTuple):
     values: Array  # ascending, then an infinite one; NaN if B is seen to be indefinite
     vectors: Array  # orthonormal in G
 
 
-def ritz_pairs(H: Array, G: Array, previous: Array, softness: Array) -> Ritz:
+def ritz_pairs(H: Array, G: Array, previous: Array, typical_stiffness: Array) -> RitzPairs:
     """Hy = θGy, solved as Gy = μ(H − σG)y with σ below every θ.
 
     Then G may be singular, and very large θ cost the wanted ones no accuracy.
     """
     eps = tolerances.eps(H.dtype)
-    width = largest(jnp.abs(previous)) + eps**0.5 * softness
+    width = largest(jnp.abs(previous)) + eps**0.5 * typical_stiffness
 
     def attempt(state: Any) -> Any:
         *_, failures = state
@@ -98,4 +98,4 @@ def ritz_pairs(H: Array, G: Array, previous: Array, softness: Array) -> Ritz:
     indefinite = total((worst.conj()[:, None] * (G + slack.astype(G.dtype)) * worst).real) < 0
     reciprocals = jnp.maximum(reciprocals[::-1], 0)
     values = jnp.where(indefinite, jnp.nan, shift + 1 / jnp.pad(reciprocals, (0, 1)))
-    return Ritz(values, vectors[:, ::-1] / jnp.sqrt(nonzero(reciprocals)))
+    return RitzPairs(values, vectors[:, ::-1] / jnp.sqrt(nonzero(reciprocals)))

@@ -14,7 +14,22 @@ from jax import Array
 from jax_bqr._algebra import indexing, tolerances
 from jax_bqr._algebra.rows import combine
 from jax_bqr._backend import loops, masks
-from jax_bqr._eigen.lanczos_basis import Basis, Iterated, Ritz, expand, rayleigh_ritz, restart
+from jax_bqr._eigen.eigsh.lanczos_basis import Basis, Iterated, Ritz, expand, rayleigh_ritz, restart
+
+# The basis has room for 2k vectors and a few more, and for a small k for enough to converge fast.
+_SPARE_VECTORS, _SMALLEST_BASIS = 12, 32
+# The fewest vectors to add between two small eigenproblems.
+_FEWEST_STEPS = 6
+# However tight `tol` is, values this many times apart are found in one run.
+_LEAST_REACH = 100
+# A locked pair yields to an active one that leads by this many times its errors.
+_CLEAR_LEAD = 4
+# A shift moves only away from values that are this many times nearer to it than the wanted ones.
+_WORTH_A_MOVE = 32
+# It then goes one part in so many of the way to the nearest wanted value, so that it passes none.
+_MOVE_DIVISOR = 8
+# The rounding errors of a Ritz value, in units of eps times the largest.
+_RITZ_ERROR = 16
 
 
 class Goal(NamedTuple):
@@ -39,7 +54,7 @@ class Found(NamedTuple):
     move: Array  # if not zero, the run gave up: the shift should move this far, past no eigenvalue
 
 
-class _Review(NamedTuple):
+class _RitzStatus(NamedTuple):
     """What is known of each Ritz pair."""
 
     place: Any  # in the order of preference: negative for the wanted ones
@@ -58,7 +73,7 @@ class _Range(NamedTuple):
 class _State(NamedTuple):
     basis: Basis
     ritz: Ritz
-    review: _Review
+    status: _RitzStatus
     seen: _Range
     finished: Any
     move: Any
@@ -72,14 +87,14 @@ def lanczos_with_restarts(operator: Iterated, goal: Goal, start: Array) -> Found
 
     def iterate(last: _State) -> _State:
         # The small eigenproblem costs m³, so a large basis takes more steps between two of them.
-        basis = expand(last.basis, operator, start, max(6, goal.k // 4))
+        basis = expand(last.basis, operator, start, max(_FEWEST_STEPS, goal.k // 4))
         ritz = rayleigh_ritz(basis)
         seen = _widened(last.seen, ritz.values, basis.is_active)
-        review = _review(basis, ritz, seen, goal, operator)
-        finished, locks, kept = _plan(basis, ritz, review, goal, n, operator.typical)
+        status = _status(basis, ritz, seen, goal, operator)
+        finished, locks, kept = _plan(basis, ritz, status, goal, n, operator.typical)
         move = last.move
         if goal.can_move is not False:
-            locks, move = _move_in_place_of_locking(basis, ritz, review, goal, locks)
+            locks, move = _move_in_place_of_locking(basis, ritz, status, goal, locks)
         seen = loops.select(locks, unseen, seen)  # errors follow the active values alone
         iterations = last.iterations + 1
         goes_on = ~finished & (move == 0) & (iterations < goal.max_iter)
@@ -87,22 +102,22 @@ def lanczos_with_restarts(operator: Iterated, goal: Goal, start: Array) -> Found
         basis = loops.update_if(
             restarts, lambda old: restart(old, operator, ritz, kept, locks), basis
         )
-        return _State(basis, ritz, review, seen, finished, move, iterations)
+        return _State(basis, ritz, status, seen, finished, move, iterations)
 
     basis = Basis.empty(rows.store(jnp.zeros_like(start)[:, None] * np.zeros(m + 1, real)))
     zeros, flags, zero, no = np.zeros(m, real), np.zeros(m, bool), np.zeros((), real), np.False_
     ritz = Ritz(zeros, basis.H[:m], basis.H[m], zeros)
-    review, unseen = (
-        _Review(np.zeros(m, np.int32), flags, flags, no),
+    status, unseen = (
+        _RitzStatus(np.zeros(m, np.int32), flags, flags, no),
         _Range(zero + np.inf, zero - np.inf),
     )
     end = loops.repeat_while(
         lambda s: ~s.finished & s.basis.valid & (s.move == 0) & (s.iterations < goal.max_iter),
         iterate,
-        _State(basis, ritz, review, unseen, no, zero, np.int32(0)),
+        _State(basis, ritz, status, unseen, no, zero, np.int32(0)),
     )
 
-    values, place = end.ritz.values, end.review.place
+    values, place = end.ritz.values, end.status.place
     wanted, V = place < 0, end.basis.V[..., :m, :]
     chosen = wanted[:, None] & (
         _ranks(jnp.where(wanted, jnp.abs(values), -1))[:, None] == np.arange(goal.k)
@@ -111,7 +126,7 @@ def lanczos_with_restarts(operator: Iterated, goal: Goal, start: Array) -> Found
     return Found(
         found,
         rows.columns(combine(V, end.ritz.vectors @ chosen.astype(V.dtype))),
-        (chosen & end.review.converged[:, None]).any(axis=0) & end.basis.valid,
+        (chosen & end.status.converged[:, None]).any(axis=0) & end.basis.valid,
         rows.columns(V) * (~wanted & end.basis.is_locked),
         jnp.where(~wanted & (place < m), values, jnp.nan),
         jnp.fmin((seen.high - seen.low) / jnp.abs(found), 1),
@@ -122,7 +137,7 @@ def lanczos_with_restarts(operator: Iterated, goal: Goal, start: Array) -> Found
 
 
 def basis_size(n: int, k: int) -> int:
-    return min(n, max(2 * k + 12, 32))
+    return min(n, max(2 * k + _SPARE_VECTORS, _SMALLEST_BASIS))
 
 
 def _widened(seen: _Range, values: Array, active: Array) -> _Range:
@@ -134,10 +149,10 @@ def _widened(seen: _Range, values: Array, active: Array) -> _Range:
 
 def _reach(tol: Array) -> Array:
     """How many times smaller than the largest active value one may be, and still meet `tol`."""
-    return jnp.maximum(tol / tolerances.eps(tol.dtype), 100)
+    return jnp.maximum(tol / tolerances.eps(tol.dtype), _LEAST_REACH)
 
 
-def _review(basis: Basis, ritz: Ritz, seen: _Range, goal: Goal, operator: Iterated) -> _Review:
+def _status(basis: Basis, ritz: Ritz, seen: _Range, goal: Goal, operator: Iterated) -> _RitzStatus:
     locked, active, eps = basis.is_locked, basis.is_active, tolerances.eps(goal.tol.dtype)
     m, used, is_inverse = len(locked), locked | active, operator.is_inverse
     residuals, sizes = jnp.abs(ritz.couplings), jnp.abs(ritz.values)
@@ -153,8 +168,8 @@ def _review(basis: Basis, ritz: Ritz, seen: _Range, goal: Goal, operator: Iterat
     place: Any = np.int32(m)
     settled: Any = np.True_
     for scores, count in _ends(ritz.values, goal.which, goal.k):
-        # A locked pair yields only to one that is clearly ahead of it.
-        scores = jnp.where(used, scores + 4 * locked * (allowed + 4 * eps * sizes), -jnp.inf)
+        errors = allowed + tolerances.ROW_NOISE * eps * sizes
+        scores = jnp.where(used, scores + _CLEAR_LEAD * locked * errors, -jnp.inf)
         ranks = _ranks(scores)
         place = jnp.minimum(place, ranks - count)
         lead = jnp.where(ranks < count, scores, jnp.inf).min() - scores
@@ -172,21 +187,21 @@ def _review(basis: Basis, ritz: Ritz, seen: _Range, goal: Goal, operator: Iterat
     has_room = (locked & (place >= 0)).sum(dtype=np.int32) < (m - goal.k) // 3
     is_small = jnp.maximum(sizes, operator.typical) * _reach(goal.tol) < (active * sizes).max()
     swamped = active & is_small & has_room
-    return _Review(place, used & is_accurate & ~swamped, swamped, settled)
+    return _RitzStatus(place, used & is_accurate & ~swamped, swamped, settled)
 
 
 def _plan(
-    basis: Basis, ritz: Ritz, review: _Review, goal: Goal, n: int, typical: Array
+    basis: Basis, ritz: Ritz, status: _RitzStatus, goal: Goal, n: int, typical: Array
 ) -> tuple[Array, Array, Array]:
     """Whether the search is finished, whether to lock now, and which pairs a restart keeps."""
-    active, wanted, converged = basis.is_active, review.place < 0, review.converged
+    active, wanted, converged = basis.is_active, status.place < 0, status.converged
     m, sizes, pending = len(active), jnp.abs(ritz.values), wanted & active
 
     exhausted = basis.exhausted | (basis.size == n)
     all_found = ~(wanted & ~converged).any() & (exhausted | (wanted.sum() == goal.k))
-    finished = all_found & (exhausted | (review.settled & ~pending.any()))
+    finished = all_found & (exhausted | (status.settled & ~pending.any()))
     largest_is_ready = ~(active & (sizes == (active * sizes).max()) & ~converged).any()
-    is_blocked = (wanted & review.swamped).any() & largest_is_ready
+    is_blocked = (wanted & status.swamped).any() & largest_is_ready
     locks = ~finished & ((all_found & pending.any()) | is_blocked)
     smallest = jnp.maximum(jnp.where(wanted, sizes, jnp.inf).min(), typical)
     dominant = sizes > _reach(goal.tol) * smallest
@@ -194,7 +209,7 @@ def _plan(
     # A restart keeps the wanted pairs, and fills half of the remaining room with the next best.
     room = m - basis.locked
     count = jnp.minimum((room + pending.sum(dtype=np.int32)) // 2, room - 1)
-    best = active & (_ranks(jnp.where(active, -review.place, -2 * m)) < count)
+    best = active & (_ranks(jnp.where(active, -status.place, -2 * m)) < count)
     return (
         finished,
         locks,
@@ -203,7 +218,7 @@ def _plan(
 
 
 def _move_in_place_of_locking(
-    basis: Basis, ritz: Ritz, review: _Review, goal: Goal, locks: Array
+    basis: Basis, ritz: Ritz, status: _RitzStatus, goal: Goal, locks: Array
 ) -> tuple[Array, Array]:
     """For "LA" and "SA", where values on the other side of the shift swamp the wanted ones.
 
@@ -211,20 +226,22 @@ def _move_in_place_of_locking(
     nearest wanted value is at least, and the shift moves a safe part of that way.
     """
     side, sizes = 1 if goal.which == "LA" else -1, jnp.abs(ritz.values)
-    reach = jnp.where(review.place < len(sizes), side * ritz.values + jnp.abs(ritz.couplings), 0)
+    reach = jnp.where(status.place < len(sizes), side * ritz.values + jnp.abs(ritz.couplings), 0)
     bound = jnp.where(side * ritz.values > 0, reach, 0).max()
     # With too few values on that side, the wanted ones go on from the far end of the other.
     # The swamping values may count as wanted too, only because they fill the basis.
-    wanted = review.place < 0
-    bound = jnp.maximum(bound, jnp.where(wanted & (32 * sizes < sizes.max()), sizes, 0).max())
-    bound += 16 * tolerances.eps(sizes.dtype) * sizes.max()
+    wanted = status.place < 0
+    bound = jnp.maximum(
+        bound, jnp.where(wanted & (_WORTH_A_MOVE * sizes < sizes.max()), sizes, 0).max()
+    )
+    bound += _RITZ_ERROR * tolerances.eps(sizes.dtype) * sizes.max()
     # Even values too small to swamp the others bring the errors of a nearly singular solve.
     largest_wanted = jnp.maximum(bound, jnp.where(wanted, sizes, 0).max())
     are_dwarfed = tolerances.DWARFING_VALUE * largest_wanted < sizes.max()
-    is_needed = are_dwarfed | (wanted & review.swamped).any()
-    helps = goal.can_move & is_needed & (32 * bound < sizes.max())
+    is_needed = are_dwarfed | (wanted & status.swamped).any()
+    helps = goal.can_move & is_needed & (_WORTH_A_MOVE * bound < sizes.max())
     is_full = (basis.size == len(sizes)) | basis.exhausted
-    return locks & ~helps, jnp.where(helps & is_full, side / (8 * bound), 0)
+    return locks & ~helps, jnp.where(helps & is_full, side / (_MOVE_DIVISOR * bound), 0)
 
 
 def _ranks(scores: Array) -> Any:

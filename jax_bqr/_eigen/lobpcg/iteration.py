@@ -15,15 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_bqr._algebra import tolerances
+from jax_bqr._algebra import indexing, tolerances
 from jax_bqr._algebra.arrays import adjoint, hermitian_part, pad_columns
-from jax_bqr._backend import lapack, loops, sharding
+from jax_bqr._backend import lapack, loops
 from jax_bqr._backend.powers import power_of_two
 from jax_bqr._backend.sums import inner
-from jax_bqr._eigen.convergence import Goal, Verdict, first_of, judge
+from jax_bqr._eigen.lobpcg.convergence import Tolerance, Verdict, first_of, judge
+from jax_bqr._eigen.lobpcg.ritz import orthonormalize, ritz_pairs
 from jax_bqr._eigen.pencil import Balanced
 from jax_bqr._eigen.residuals import excess
-from jax_bqr._eigen.ritz import orthonormalize, ritz_pairs
 
 _LONGEST_RUN = 40
 
@@ -73,7 +73,7 @@ def iterate(pencil: Balanced, X0: Array, tol: Array | None, max_iter: int) -> It
         first = _Step(V, A, B, identity, verdict.values, unknown, verdict.residuals, *progress)
         end = loops.repeat_while(
             lambda state: (state.converged < k) & (state.iterations < stop),
-            lambda state: _step(state, pencil, verdict.goal, new_columns),
+            lambda state: _step(state, pencil, verdict.tolerance, new_columns),
             first,
         )
         X = jnp.where(jnp.isnan(end.values), jnp.nan, end.V[:, :k] @ end.coordinates)
@@ -86,19 +86,21 @@ def iterate(pencil: Balanced, X0: Array, tol: Array | None, max_iter: int) -> It
     none = jnp.zeros(k, pencil.size.dtype)
     no: Any = np.False_
     zero: Any = np.int32(0)
-    goal = Goal(jnp.zeros_like(pencil.units) * np.zeros(2, none.dtype), none)
-    unjudged = Verdict(X0, none - pencil.softness, jnp.zeros_like(X0), none, none, goal, no, zero)
+    tolerance = Tolerance(jnp.zeros_like(pencil.units) * np.zeros(2, none.dtype), none)
+    unjudged = Verdict(
+        X0, none - pencil.typical_stiffness, jnp.zeros_like(X0), none, none, tolerance, no, zero
+    )
     start = Iterate(pad_columns(X0, kept_columns), unjudged, zero, zero - 1)
     return loops.repeat_while(
         lambda s: (s.verdict.finished < k) & (s.iterations < max_iter), run, start
     )
 
 
-def _step(last: _Step, pencil: Balanced, goal: Goal, new_columns: int) -> _Step:
+def _step(last: _Step, pencil: Balanced, tolerance: Tolerance, new_columns: int) -> _Step:
     V, k, iterations = last.V, len(last.values), last.iterations + 1
     W = V[:, :0]
     if new_columns:
-        size = power_of_two(jnp.maximum(jnp.abs(last.values[-1]), pencil.softness))
+        size = power_of_two(jnp.maximum(jnp.abs(last.values[-1]), pencil.typical_stiffness))
         directions = pencil.precondition(last.residuals[:, :new_columns] / size)
         W = orthonormalize(directions, V, pencil, iterations)
     AW, BW = (pencil.A(W), pencil.B(W)) if new_columns else (W, W)
@@ -109,7 +111,7 @@ def _step(last: _Step, pencil: Balanced, goal: Goal, new_columns: int) -> _Step:
         return jnp.block([[corners[0], across], [adjoint(across), corners[1]]])
 
     H, G = bordered(last.A, AW), bordered(last.B, BW)
-    values, vectors = ritz_pairs(H, G, last.values, pencil.softness)
+    values, vectors = ritz_pairs(H, G, last.values, pencil.typical_stiffness)
 
     number = np.arange(len(values), dtype=np.int32)
     guards: Any = np.int32(0)
@@ -120,7 +122,7 @@ def _step(last: _Step, pencil: Balanced, goal: Goal, new_columns: int) -> _Step:
     # Changing the basis by an orthonormal matrix keeps the errors in the products from growing.
     slot = number[: V.shape[1]]
     is_change = slot >= k + guards
-    kept = sharding.take_columns(vectors, slot - is_change * (k - guards))
+    kept = indexing.columns(vectors, slot - is_change * (k - guards))
     Q, R = lapack.qr(jnp.where(is_change & (number[:-1, None] < k + last.guards), 0, kept))
 
     def rotated(old: Array, new: Array) -> Array:
@@ -129,13 +131,13 @@ def _step(last: _Step, pencil: Balanced, goal: Goal, new_columns: int) -> _Step:
     A = Images(rotated(last.A.product, AW), adjoint(Q) @ H @ Q)
     B = Images(rotated(last.B.product, BW), adjoint(Q) @ G @ Q)
     coordinates, shifts, allowed = (
-        sharding.take_columns(part, number[:k] + guards)
-        for part in (R, values, jnp.pad(goal.allowed, (0, k), constant_values=jnp.inf))
+        indexing.columns(part, number[:k] + guards)
+        for part in (R, values, jnp.pad(tolerance.allowed, (0, k), constant_values=jnp.inf))
     )
     residuals = pencil.without_reactions(
         A.product @ coordinates - B.product @ (coordinates * shifts)
     )
-    pending = excess(goal.row_noise, residuals, shifts) > allowed
+    pending = excess(tolerance.row_noise, residuals, shifts) > allowed
     converged = jnp.minimum(guards + first_of(pending), k)
-    pairs = R[:k, :k], values[:k], sharding.stack([values[k], values[max(k, len(H) - 1)]])
+    pairs = R[:k, :k], values[:k], jnp.stack([values[k], values[max(k, len(H) - 1)]])
     return _Step(rotated(V, W), A, B, *pairs, residuals, guards, converged, iterations)

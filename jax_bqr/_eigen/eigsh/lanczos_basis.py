@@ -138,7 +138,7 @@ def _add_vector(last: Basis, operator: Iterated, start: Array) -> Basis:
         random = B.B.rows.scrambled(start, 1, stream=10, draw=last.seeds)[:, 0]
         is_given = (last.seeds == 0) & reductions.any_true(start != 0)
         seed = rows.store(jnp.where(is_given, start, random / jnp.sqrt(nonzero(operator.masses))))
-        # Or an inverse would magnify its part along a locked vector, and drown the rest.
+        # Project the seed off the basis first, since the solve amplifies locked directions.
         seed -= combine(V, jnp.where(slot < j, rows.coefficients(V, B(seed)), 0))
         return seed, B(seed)
 
