@@ -94,7 +94,7 @@ LOOPS = {
     ),
     "`unrolled_sweep` / `_qr_by_group`": (
         lambda: mock.patch.dict(
-            solution._TRIANGLES, {Factoring.UNROLLED_SWEEP: triangle_of_one_group}
+            solution._BY_SWEEP, {Factoring.UNROLLED_SWEEP: triangle_of_one_group}
         ),
         fit(0),
     ),

@@ -3,6 +3,7 @@
 import functools
 import importlib
 import io
+import itertools
 import statistics
 import subprocess
 import sys
@@ -53,10 +54,10 @@ def small_problems(single):
 
 
 def named_methods(single):
-    work = list(problems.workloads(single=single))[2]
-    for method in ("right", "left", "blocked"):
+    works = (problems.workload("stencil", shape, single) for shape in [(200000, 32), (8000, 160)])
+    for work, method in itertools.product(works, ("right", "left", "blocked")):
 
-        def program(bqr, method=method):
+        def program(bqr, work=work, method=method):
             return work.jit(functools.partial(bqr.qr, method=method))
 
         yield f"{method}, {work.name}", program, {"": (work.matrix(1e6), work.parameter)}
@@ -81,7 +82,7 @@ def main():
     tables = [default_qr, small_problems, named_methods, fits]
     options = timing.parse(__doc__, tables, revision={"default": "HEAD"})
     timing.print_header(f"Over {options.revision}", "Workload", "", "ms", "Ratio", "Compilation")
-    ratios = []
+    ratios, compilations = [], []
     with tempfile.TemporaryDirectory() as folder:
         packages = {"now": jax_bqr, "then": load(options.revision, folder)}
         for name, make, inputs in (row for t in options.tables for row in t(options.float32)):
@@ -90,6 +91,7 @@ def main():
                 with mock.patch.object(regressions, "bqr", package):
                     programs[age], ms = timing.once(lambda: make(package).lower(*first).compile())  # noqa: B023
                 waits.append(ms)
+            compilations.append(waits[0] / waits[1])
             for label, arguments in inputs.items():
                 repeats = 200 if name.startswith("One fit") else 1
                 now, then = timing.milliseconds(
@@ -99,7 +101,9 @@ def main():
                 timing.print_row(
                     name, label, f"{now:.3g}", f"{now / then:.2f}", f"{waits[0] / waits[1]:.2f}"
                 )
-    print(f"\nGeometric mean {statistics.geometric_mean(ratios):.2f}, worst {max(ratios):.2f}")
+    for title, found in ("\nRun time", ratios), ("Compilation", compilations):
+        mean = statistics.geometric_mean(found)
+        print(f"{title}: geometric mean {mean:.2f}, worst {max(found):.2f}")
 
 
 if __name__ == "__main__":

@@ -117,6 +117,10 @@ TRICKS = {
         limits(staged_rows=NEVER),
         qr("stencil", (20000, 128), method="left"),
     ),
+    "A scan's products with a vector as sums": (
+        limits(matvec_entries=NEVER),
+        qr("stencil", (16000, 128), method="left"),
+    ),
     "A batch in chunks that fit the cache": (limits(cached_bytes=NEVER), fit(0)),
     "The same for a named method": (
         replaced("_qr.batching.in_cache_sized_chunks", in_one_piece),

@@ -21,6 +21,7 @@ AS_IF_LARGE = Limits(
     dot=14,
     block_product=4,
     staged_rows=1,
+    matvec_entries=0,
     unsplit_reduction=4,
     unrolled_columns=0,
     constant_entries=0,

@@ -15,13 +15,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bqr._algebra.arrays import scrambled
-from jax_bqr._backend import route, sharding, sums
+from jax_bqr._backend import cpu, reductions, route, sharding, sums
 
 
 @dataclasses.dataclass(frozen=True)
 class Rows:
     axis: Any = None  # of the `shard_map` that splits the rows. A sharded array needs none.
     tiling: sums.Tiling | None = None  # of blocks
+    is_scanned: bool = (
+        False  # then no sum is too long, in any part of a block, and none is differentiated
+    )
 
     @property
     def devices(self) -> int:
@@ -58,7 +61,7 @@ class Rows:
 
     def tiled_for(self, X: Array) -> "Rows":
         tile = route.scan_tile(*X.shape)
-        return Rows(self.axis, None if tile is None else sums.Tiling.of(X, tile))
+        return Rows(self.axis, None if tile is None else sums.Tiling.of(X, tile), True)
 
     def store(self, V: Array) -> Array:
         """A vector (n,), or the columns of V (n, k)."""
@@ -73,7 +76,10 @@ class Rows:
 
     def coefficients(self, block: Array, x: Array) -> Array:
         """Vᴴx, where `block` holds V. A long scan would take twice as long with `inner`."""
-        if block.ndim == 3:
+        if self.is_scanned and route.rewrites_matvec(block.size):
+            products = reductions.total(block * x.conj()[..., None, :], block.ndim - 1)
+            products = products if block.ndim == 2 else sums.sum_tiles(products)
+        elif block.ndim == 3:
             products = sums.sum_tiles(jnp.einsum("tkn,tn->tk", block, x.conj()))
         elif route.scan_tile(*block.shape[::-1]) is None:
             products = block @ x.conj()
@@ -88,7 +94,8 @@ LOCAL = Rows()
 def combine(block: Array, c: Array) -> Array:
     """Vc, where `block` holds V. A matrix c gives a block."""
     if block.ndim == 2:
-        return c.T @ block
+        is_long = c.ndim == 1 and route.rewrites_matvec(block.size)
+        return cpu.vector_times_matrix(c, block) if is_long else c.T @ block
     per_tile = jnp.broadcast_to(c, (len(block), *c.shape))
     return jnp.einsum("tk...,tkn->t...n", per_tile, block)
 

@@ -22,6 +22,8 @@ Result = TypeVar("Result")
 
 def tuned(on_cpu: Callable[..., Result], plain: Callable[..., Result], *args: Any) -> Result:
     """Both are traced, and the one for the platform is compiled."""
+    if not route.may_tune():
+        return plain(*args)
     result: Result = lax.platform_dependent(*args, cpu=on_cpu, default=plain)
     return result
 
@@ -62,9 +64,20 @@ def _sum_of_padded(axis: int, *parts: Array) -> Array:
 
 
 def map_columns(function: Callable[[Array], Array], V: Array) -> Array:
-    if route.unrolls_columns(V.shape[1]):
+    def one_by_one(V: Array) -> Array:
         return jnp.stack([function(v) for v in V.T], axis=1)
-    return jax.vmap(function, 1, 1)(V)
+
+    at_once = jax.vmap(function, 1, 1)
+    return tuned(one_by_one, at_once, V) if route.unrolls_columns(V.shape[1]) else at_once(V)
+
+
+def vector_times_matrix(c: Array, M: Array) -> Array:
+    """cM. With a second row beside c, it goes to the library for products of matrices."""
+
+    def as_two_rows(c: Array, M: Array) -> Array:
+        return (computed_once(jnp.stack([c, c])) @ M)[0]
+
+    return tuned(as_two_rows, jnp.matmul, c, M)
 
 
 def narrow_product(Y: Array, Z: Array) -> Array:

@@ -5,6 +5,7 @@ These sizes change the time and the last digits, never the answer.
 Most of its callers are in `_backend/`. Each solver has a `route.py` for its own choices.
 """
 
+import enum
 import math
 from typing import Any, Literal, NamedTuple, TypeVar
 
@@ -18,6 +19,15 @@ forced: Any = jax.make_user_context(default_value=())
 
 def unless_forced(chosen: Choice) -> Choice:
     return next((route for route in forced.value if type(route) is type(chosen)), chosen)
+
+
+class Platform(enum.Enum):
+    OWN = enum.auto()
+    ACCELERATOR = enum.auto()  # forced, a CPU runs the operations that an accelerator would get
+
+
+def may_tune() -> bool:
+    return unless_forced(Platform.OWN) is Platform.OWN
 
 
 class Limits(NamedTuple):
@@ -34,6 +44,8 @@ class Limits(NamedTuple):
     careful_columns: int = 32
     # The rows from which the work that a scan's stages save repays compiling them.
     staged_rows: int = 4096
+    # From so many entries on, a matrix's product with a vector repays a longer way to write it.
+    matvec_entries: int = 2**16
     # Past this many terms, the CPU compiler makes three kernels of one reduction.
     unsplit_reduction: int = 32
     # The most columns to handle one by one, which spares copies of the block and small products.
@@ -114,6 +126,11 @@ def inner_product(n: int, narrowest: int, widest: int, careful: bool) -> Product
         return Product("padded tiles" if n > sizes.reduction else "whole", tile)
     longest = narrowest * min(sizes.block_product, narrowest * sizes.reduction)
     return Product("tiles" if n > longest else "whole", tile)
+
+
+def rewrites_matvec(entries: int) -> bool:
+    """At `Precision.HIGHEST`, the CPU code of JAX 0.12 for that product is not vectorized."""
+    return entries >= limits().matvec_entries
 
 
 def splits_reduction(length: int) -> bool:

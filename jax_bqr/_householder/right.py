@@ -3,16 +3,18 @@
 `_qr/algorithms.py` calls it for `method="right"`, and as the fallback of the default.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jax_bqr._algebra import indexing
 from jax_bqr._algebra.faults import Factors, Fault
-from jax_bqr._algebra.rows import subtract_outer_products
-from jax_bqr._backend import loops
+from jax_bqr._algebra.rows import stages, subtract_outer_products
+from jax_bqr._backend import cpu, loops
 from jax_bqr._householder.basis import Basis
 from jax_bqr._householder.reflection import Targets, reflection, safe_scale
 from jax_bqr._householder.wy import reflect_targets
@@ -32,15 +34,17 @@ def eliminate_column(
     B: Operator,
     targets: Targets,
     *,
+    first: int,
     reorthogonalize: bool,
     drop_noise: Array | None,
 ) -> tuple[Array, Step]:
     """Step i, on the block that holds w₁ … wᵢ₋₁ and then xᵢ … xₖ. It puts wᵢ in the place of xᵢ.
 
-    Unlike the paper's, it runs lines 12 and 13 for a zero column too.
+    The block begins at vector number `first`. Unlike the paper's, the step runs lines 12 and 13 for
+    a zero column too.
     """
-    position = np.arange(targets.live.size)
-    x, u, Bu = (indexing.vector(block, i) for block in (X, targets.U, targets.BU))
+    position, x = first + np.arange(X.shape[-2]), indexing.vector(X, i - first)
+    u, Bu = indexing.vector(targets.U, i), indexing.vector(targets.BU, i)
 
     def on_later_columns(y: Array) -> Array:
         return jnp.where(position > i, B.rows.coefficients(X, y).conj(), 0)
@@ -49,10 +53,13 @@ def eliminate_column(
     H = reflection(x, i, B, targets, reorthogonalize=reorthogonalize, drop_noise=drop_noise)
     along_w = 2 * on_later_columns(H.Bw)  # line 11: HX = X − w·along_w
     along_u = on_later_columns(Bu) - H.w_along_u * along_w  # line 12: uᴴB·HX
-    X = subtract_outer_products(X, (H.w, along_w), (u, along_u))  # lines 11 and 13
+    w, u = cpu.computed_once((H.w, u))
+    X = subtract_outer_products(X, (w, along_w), (u, along_u))  # lines 11 and 13
 
     r = jnp.where(position == i, H.norm, H.phase.conj() * along_u)
-    return indexing.with_vector(X, i, H.w), Step(r, H.Bw, H.phase, H.indefinite)
+    return indexing.with_vector(X, i - first, w), Step(
+        jnp.pad(r, (first, 0)), H.Bw, H.phase, H.indefinite
+    )
 
 
 def right_looking(
@@ -63,23 +70,28 @@ def right_looking(
     reorthogonalize: bool = True,
     half: bool = True,
     drop_noise: Array | None = None,
-    store_products: bool = True,
+    is_fallback: bool = False,
 ) -> Factors:
     """`half` is as in `reflect_targets`, and `reorthogonalize` and `drop_noise` as in `reflection`.
 
-    Without `store_products` it needs one copy of X less, and multiplies W by B once more.
+    A fallback seldom runs, so it has one stage and does not store BW: less to compile and hold.
     """
     scales = safe_scale(X, basis.row_scales[:, None], B.rows)
     stored = Stored.like(X, B)
     rows, targets = stored.rows, Targets.of(basis, stored.rows)
 
-    def step(X: Array, i: Array) -> tuple[Array, Step]:
-        return eliminate_column(
-            X, i, stored, targets, reorthogonalize=reorthogonalize, drop_noise=drop_noise
+    options = {"B": stored, "reorthogonalize": reorthogonalize, "drop_noise": drop_noise}
+    (n, k), remaining, parts = X.shape, rows.store(X / scales), []
+    for start, stop in [(0, k)] if is_fallback else stages(n, k):  # line 1
+        step = functools.partial(
+            eliminate_column, targets=targets.first(stop), first=start, **options
         )
+        remaining, steps = loops.scan(step, remaining, np.arange(start, stop, dtype=np.int32))
+        finished, remaining = jnp.split(remaining, [stop - start], axis=-2)
+        parts.append((jnp.moveaxis(finished, -2, 0), steps))
+    W, steps = jax.tree.map(lambda *stacks: jnp.concatenate(stacks), *parts)
 
-    W, steps = loops.scan(step, rows.store(X / scales), np.arange(X.shape[1], dtype=np.int32))
-    W = rows.columns(W)
-    BW = rows.columns(jnp.moveaxis(steps.Bw, 0, -2)) if store_products else B(W)
+    W = rows.columns(jnp.moveaxis(W, 0, -2))
+    BW = B(W) if is_fallback else rows.columns(jnp.moveaxis(steps.Bw, 0, -2))
     Q = reflect_targets(W, BW, basis.U, rows, half=half) * steps.phase  # lines 16 to 19
     return Factors(Q, steps.r * scales).require(~steps.indefinite.any(), Fault.INDEFINITE)

@@ -37,8 +37,8 @@ class Program:
     def of(cls, jaxpr: Any) -> "Program":
         return cls(jaxpr, _structure(jaxpr), object() if any(map(has_rules, jaxpr.eqns)) else None)
 
-    def for_blocks(self) -> "Program":
-        """The same function, in the form that `vmap` makes most of."""
+    def for_cpu(self) -> "Program":
+        """The same function, in the form that `vmap` makes most of there."""
         return dataclasses.replace(self, jaxpr=sealed(self.jaxpr, cpu.without_concatenation))
 
     def map_jaxpr(self, function: Callable[[Any], Any]) -> "Program":

@@ -18,7 +18,7 @@ from jax.extend import core
 
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import pad_columns
-from jax_bqr._backend import sharding
+from jax_bqr._backend import cpu, sharding
 from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.elementwise import is_elementwise
 from jax_bqr._operators.operator import Operator
@@ -52,7 +52,10 @@ class Matvec(_Traced):
     def _multiply(self, V: Array) -> Array:
         if V.ndim == 1:
             return self.run(V)
-        return jax.vmap(replace(self, program=self.program.for_blocks()).run, 1, 1)(V)
+        plain, for_cpu = jax.vmap(self.run, 1, 1), self.program.for_cpu()
+        if for_cpu.jaxpr is self.program.jaxpr:
+            return plain(V)
+        return cpu.tuned(jax.vmap(replace(self, program=for_cpu).run, 1, 1), plain, V)
 
     @property
     def is_diagonal(self) -> bool:

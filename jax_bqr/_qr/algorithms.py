@@ -62,7 +62,7 @@ def checked_scan(X: Array, B: Operator, seed: Array | None, need: Need = Need.FU
     tolerated = (need is not Need.FULL_RANK) & (basis.fault == Fault.RANK_DEFICIENT)
 
     def scan(drop_noise: Any, most_loss: Any) -> Factors:
-        result = right_looking(X, B, basis, drop_noise=drop_noise, store_products=False)
+        result = right_looking(X, B, basis, drop_noise=drop_noise, is_fallback=True)
         result = with_faults(result, jnp.where(tolerated, 0, basis.fault))
         return verified(result, B, basis, most_loss=most_loss)
 
