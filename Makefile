@@ -3,11 +3,15 @@ SEED ?= 0
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test test-all sweep lint docs notebooks benchmarks
+.PHONY: demo device test test-all sweep lint docs notebooks benchmarks
 
 # make demo B=matrix.mtx uses your own matrix.
 demo: $(VENV)/has-demo
 	$(RUN) -m examples.demo $(B)
+
+# With your own Python, whose JAX may have a GPU's plugin. ARGS=--quick uses small sizes.
+device:
+	$(PYTHON) -m benchmarks.device $(ARGS)
 
 # One BLAS thread each, or the workers spin on each other's cores.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest -n auto --maxprocesses 8 --dist worksteal
@@ -44,6 +48,7 @@ benchmarks: $(VENV)/has-benchmarks
 	$(RUN) -m benchmarks.least_squares
 	$(RUN) -m benchmarks.least_squares --float32
 	$(RUN) -m benchmarks.products --float32
+	$(RUN) -m benchmarks.own_models --float32
 	$(RUN) -m benchmarks.routes --float32
 	$(RUN) -m benchmarks.tricks --float32
 	$(RUN) -m benchmarks.loops --float32

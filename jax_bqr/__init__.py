@@ -3,7 +3,9 @@
 from jax_bqr._covariances.arma import ARMA
 from jax_bqr._covariances.autoregressive import AR1
 from jax_bqr._covariances.compound_symmetry import CompoundSymmetry
+from jax_bqr._covariances.custom import CustomCovariance
 from jax_bqr._covariances.kinship import Kinship
+from jax_bqr._covariances.kronecker import Kronecker
 from jax_bqr._covariances.low_rank import DiagonalPlusLowRank
 from jax_bqr._covariances.random_effects import RandomEffects
 from jax_bqr._covariances.random_intercept import RandomIntercept
@@ -17,11 +19,13 @@ from jax_bqr._formula.api import compare, fit_formula
 from jax_bqr._formula.result import FormulaFit
 from jax_bqr._least_squares.lstsq import LstsqResult, lstsq
 from jax_bqr._operators.forms import BlockMatvec
+from jax_bqr._operators.inexact import Inexact
 from jax_bqr._qr.api import initial_basis, qr
 from jax_bqr._qr.diagnose import Diagnosis, diagnose
 from jax_bqr._qr.extension import ExtendResult, extend
 from jax_bqr._qr.growing import GrowingQR
 from jax_bqr._qr.methods import Blocked, LeftLooking, RightLooking
+from jax_bqr._qr.polar import PolarResult, polar
 from jax_bqr._qr.results import PivotedQRResult, QRResult
 from jax_bqr._qr.svd import SVDResult, svd
 from jax_bqr._qr.trees import tree_qr
@@ -40,6 +44,7 @@ __all__ = [
     "Blocked",
     "CompoundSymmetry",
     "CovarianceFit",
+    "CustomCovariance",
     "Diagnosis",
     "DiagonalPlusLowRank",
     "EigshResult",
@@ -48,12 +53,15 @@ __all__ = [
     "GLSResult",
     "GrowingQR",
     "HypothesisTest",
+    "Inexact",
     "Kinship",
+    "Kronecker",
     "KrylovResult",
     "LeftLooking",
     "LobpcgResult",
     "LstsqResult",
     "PivotedQRResult",
+    "PolarResult",
     "Prediction",
     "QRResult",
     "RandomEffects",
@@ -74,6 +82,7 @@ __all__ = [
     "lanczos",
     "lobpcg",
     "lstsq",
+    "polar",
     "qr",
     "screen",
     "svd",

@@ -52,6 +52,14 @@ CALLS = {
     "GrowingQR": grown,
     "extend": lambda X, y, w: bqr.extend(bqr.qr(X, w).Q, y[:, None], w),
     "svd": lambda X, y, w: bqr.svd(X, w),
+    "polar": lambda X, y, w: bqr.polar(X, w),
+    "Inexact": lambda X, y, w: bqr.lstsq(X, y, bqr.Inexact(coupled(w), 1e-3))[:2],
+    "Kronecker": lambda X, y, w: bqr.Kronecker(
+        jnp.diag(w[:2]), X[: len(X) // 2] @ X[: len(X) // 2].T, nugget=w[3]
+    ).solve(y),
+    "CustomCovariance": lambda X, y, w: bqr.gls(
+        X, y, covariance=bqr.CustomCovariance(coupled(w), w[0])
+    )[:2],
     "tree_qr": lambda X, y, w: bqr.tree_qr({"a": X.T}, lambda v: {"a": w * v["a"]}),
     "lstsq": lambda X, y, w: bqr.lstsq(X, y, coupled(w))[:2],
     "gls": lambda X, y, w: bqr.gls(X, y, weights=w)[:5],

@@ -93,8 +93,9 @@ def test_inverse_and_determinant_with_their_derivatives(rng, name):
 
     def both(p):
         structured, dense = MODELS[name](p)
-        ours = structured.solve(V), structured.logdet(N)
-        return ours, (jnp.linalg.solve(dense, V), jnp.linalg.slogdet(dense)[1])
+        whitened, solution = structured.whiten(V), jnp.linalg.solve(dense, V)
+        ours = structured.solve(V), structured.logdet(N), whitened.conj().T @ whitened
+        return ours, (solution, jnp.linalg.slogdet(dense)[1], V.conj().T @ solution)
 
     with_tangents = jax.jit(jax.vmap(lambda p: jax.jvp(both, (p,), (1.0,))))
     values, tangents = with_tangents(jnp.array([0.6, 0.0, -0.05]))

@@ -7,7 +7,16 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import pytest
-from sweeps import covariances, eigen, factorizations, least_squares, models, outcomes, ties
+from sweeps import (
+    covariances,
+    eigen,
+    factorizations,
+    inexact,
+    least_squares,
+    models,
+    outcomes,
+    ties,
+)
 
 import jax_bqr as bqr
 from jax_bqr._covariances.route import Crossed
@@ -44,6 +53,7 @@ GRADIENTS = [
     ties.Setting("svd", "float32", "stencil"),
     covariances.Setting("gls", "float32", "inner slopes"),
     covariances.Setting("fit_covariance", "float32", "one slope"),
+    inexact.Setting("gls", "float32", 1e-3),
 ]
 RANKS = [
     least_squares.Setting("lstsq", "float32", "weights", True),
@@ -112,6 +122,7 @@ PLANTED = [
     (GRADIENTS[0], "U Vh", steeper, "gradient"),
     (GRADIENTS[1], "coef reml_loglik", steeper, "X|y|z"),
     (GRADIENTS[2], "coef", steeper, "X|y|z"),
+    (GRADIENTS[3], "stderr", larger, "stderr"),
     (RANKS[1], "x", larger, "residual|reported|shortest"),
     (RANKS[1], "residual_norm", larger, "reported"),
     (MODELS[0], "stderr", larger, "stderr"),

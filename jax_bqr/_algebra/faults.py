@@ -25,7 +25,10 @@ CAUSES = {
     Fault.NONE: "The factorization meets the accuracy contract.",
     Fault.X_NOT_FINITE: "X contains NaN or infinity, or a column's B norm overflows.",
     Fault.B_NOT_FINITE: "A product with B gives NaN or infinity. Check B's entries.",
-    Fault.NOT_HERMITIAN: "B is not Hermitian. Pass (B + Bᴴ)/2, or check the matvec.",
+    Fault.NOT_HERMITIAN: (
+        "B is not Hermitian. Pass (B + Bᴴ)/2, or check the matvec. If that is an iterative solve, "
+        "pass Inexact(B, rtol) with its tolerance."
+    ),
     Fault.INDEFINITE: "B is indefinite: xᴴBx < 0 for some x. Check its signs and weights.",
     Fault.RANK_DEFICIENT: (
         "The numerical rank of B is below the number of columns, so no B-orthonormal Q "
@@ -34,7 +37,7 @@ CAUSES = {
     Fault.ILL_CONDITIONED: (
         "B is too ill-conditioned on the span of X, or its matvec is inexact: errors swamp "
         "xᴴBx. Use higher precision, project B's null space out of X, or add a multiple of the "
-        "identity to B."
+        "identity to B. For an iterative solve, pass Inexact(B, rtol) with its tolerance."
     ),
     Fault.WRONG_FACTORS: (
         "X and B are sound, but Q and R are not their factors to working accuracy. If "

@@ -121,9 +121,14 @@ def small_remainder(dtype: DTypeLike) -> float:
     return math.sqrt(eps(dtype))
 
 
-def asymmetry(dtype: DTypeLike) -> float:
+def asymmetry(dtype: DTypeLike, rtol: float = 0, k: int = 0) -> float:
     """The skew part, in a Gram matrix with a unit diagonal, that shows B is not Hermitian."""
-    return float(eps(dtype) ** (1 / 3))
+    return max(float(eps(dtype) ** (1 / 3)), min(rtol * (2 * k + 16), 2 * FITTED_LOSS))
+
+
+def useless_loss(rtol: float) -> float:
+    """The loss of orthogonality beyond which Q means nothing, for products with this error."""
+    return min(max(NO_ACCURACY, 100 * rtol), FITTED_LOSS)
 
 
 def indefinite(dtype: DTypeLike) -> float:

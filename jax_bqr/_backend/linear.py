@@ -29,11 +29,16 @@ from jax_bqr._backend.precision import full_precision, traced_once
 
 
 def with_adjoint(
-    apply: Callable[[Any], Any], adjoint: Callable[[Any], Any], tangents: Any, like: Any
+    apply: Callable[[Any], Any],
+    adjoint: Callable[[Any], Any],
+    tangents: Any,
+    like: Any,
+    defined_by: Callable[[Any], Any] | None = None,
 ) -> Any:
     """`apply(tangents)`, whose transpose runs `adjoint`.
 
-    `like` has the result's shape, and depends on all that the two close over.
+    `like` has the result's shape, and depends on all that the two close over. If `apply` leaves
+    out terms that are zero but have derivatives, it is `defined_by` a function that keeps them.
     """
 
     def add(x: Any, y: Any) -> Any:
@@ -44,7 +49,7 @@ def with_adjoint(
 
     @full_precision
     def system(pair: Any) -> Any:
-        image = pair[0], jax.tree.map(jnp.subtract, pair[1], apply(pair[0]))
+        image = pair[0], jax.tree.map(jnp.subtract, pair[1], (defined_by or apply)(pair[0]))
         return _linked(image, _zero_from(pair) * _zero_from(like))
 
     @full_precision

@@ -25,6 +25,11 @@ class Cause(enum.IntEnum):
     CROSSED = 16
     ROWS = 17
     PRODUCTS = 18
+    OUTER = 19
+    INNER = 20
+    NUGGET = 21
+    CUSTOM = 22
+    INEXACT = 23
 
 
 ADVICE = {
@@ -36,9 +41,20 @@ ADVICE = {
     Cause.PRECISION: "precision is indefinite, not symmetric, not finite, or singular with a mask.",
     Cause.PRODUCTS: (
         "precision is indefinite, not symmetric or not finite, or errors swamp its products. If it "
-        "is an iterative solve, tighten its tolerance. If it is very ill conditioned, pass "
-        "covariance or use double precision."
+        "is an iterative solve, pass Inexact(precision, rtol) with its tolerance. If it is very "
+        "ill conditioned, pass covariance or use double precision."
     ),
+    Cause.INEXACT: (
+        "the Inexact precision is not finite, symmetric and definite, or its errors exceed rtol. "
+        "Tighten its solve or raise rtol. It may have no rows of zeros."
+    ),
+    Cause.OUTER: "outer is not finite, symmetric and definite. With a nugget it may be singular.",
+    Cause.INNER: "inner is not finite, symmetric and definite. With a nugget it may be singular.",
+    Cause.NUGGET: (
+        "nugget is negative or not finite, or is lost in the rounding errors of the factors. Raise "
+        "it, or use double precision."
+    ),
+    Cause.CUSTOM: "logdet is not finite, or whiten gives NaN or is singular.",
     Cause.GROUPS: (
         "groups has no label for a kept row, or no longer fits the covariance that holds it. "
         "After changing groups, build the covariance again."

@@ -35,6 +35,7 @@ class Whitening(NamedTuple):
     apply: Callable[[Array], Array]
     logdet: Array
     by_row: bool = False  # whether row i of the result is the innovation of row i
+    cause: Any = None  # a `Cause` for an invalid Σ, if finding it took the same work
 
     def times(self, V: Array) -> Array:
         return self.apply(V)
@@ -150,6 +151,10 @@ class Covariance(abc.ABC):
         """The form in which it enters a compiled function."""
         return self
 
+    def _for_data(self, n: int, dtype: Any, mask: Any = None) -> Self:
+        """With what it must know of the data while tracing."""
+        return self
+
     def _as_result(self, estimate: Self) -> Self:
         """An estimate, with what this covariance lost on its way there."""
         return estimate._with(_indexes=self._indexes)
@@ -185,8 +190,9 @@ class Covariance(abc.ABC):
             kept = whitening._replace(apply=lambda V: whitening.apply(on_kept(keep, V)))
             return nan_unless(jnp.isfinite(whitening.logdet), function(kept, V))
 
-        V = (v[:, None] if v.ndim == 1 else v).astype(self._dtype(v.dtype))
-        result = on_auto_axes(apply, V, self)
+        ready = self._for_data(len(v), self._dtype(v.dtype))
+        V = (v[:, None] if v.ndim == 1 else v).astype(ready._dtype(v.dtype))
+        result = on_auto_axes(apply, V, ready)
         return result[:, 0] if v.ndim == 1 else result
 
     @full_precision
@@ -197,10 +203,10 @@ class Covariance(abc.ABC):
             raise ValueError("This covariance fits any number of rows. Pass logdet(n).")
 
         def of(covariance: Covariance) -> Array:
-            logdet = covariance._checked_whitening(np.ones(n, bool), self._dtype()).logdet
+            logdet = covariance._checked_whitening(np.ones(n, bool), covariance._dtype()).logdet
             return nan_unless(jnp.isfinite(logdet), logdet)
 
-        return on_auto_axes(of, self)
+        return on_auto_axes(of, self._for_data(n, self._dtype()))
 
 
 def keeps_all(keep: Any) -> bool:

@@ -55,7 +55,7 @@ def dense_numbers(nested: Sequence[int], crossed: int) -> int:
 
 
 def require_memory(numbers: int, crossed: int, dtype: Any) -> None:
-    needed, available = numbers * np.dtype(dtype).itemsize, _memory()
+    needed, available = numbers * np.dtype(dtype).itemsize, device_memory()
     if needed > available:
         raise ValueError(
             f"The terms that are not nested in the largest have {crossed:,} effects. Their dense "
@@ -65,7 +65,7 @@ def require_memory(numbers: int, crossed: int, dtype: Any) -> None:
         )
 
 
-def _memory() -> float:
+def device_memory() -> float:
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     if limit is None and hasattr(os, "sysconf"):
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

@@ -70,7 +70,8 @@ def _whitened(keep: Any, W: Whitening, cause: Any) -> NoiseModel:
 def from_covariance(covariance: Covariance | Array, keep: Any, dtype: np.dtype[Any]) -> NoiseModel:
     if isinstance(covariance, Covariance):
         W = covariance._checked_whitening(keep, dtype)
-        return _whitened(keep, W, covariance._cause(keep, jnp.finfo(dtype).dtype))
+        cause = covariance._cause(keep, jnp.finfo(dtype).dtype) if W.cause is None else W.cause
+        return _whitened(keep, W, cause)
     covariance = covariance.astype(dtype)
     if covariance.ndim == 1:
         return from_weights(1 / on_kept(keep, covariance, 1), keep)._replace(cause=Cause.VARIANCES)
@@ -113,6 +114,8 @@ def from_precision(B: Operator, keep: Any, logdet: Array | None, like: Array) ->
             "precision_logdet: deleting rows takes a Schur complement, not a submatrix. Pass "
             "covariance=, a dense precision alone, or the precision of the kept rows."
         )
+    if B.rtol:
+        return NoiseModel(keep, None, B, -jnp.asarray(logdet, real), valid, Cause.INEXACT)
     B = B if B.is_diagonal else Sized.of(B, like)
     keep = (B.sizes if isinstance(B, Sized) else lax.stop_gradient(B.diagonal(like))) != 0
     return NoiseModel(keep, None, B, -jnp.asarray(logdet, real), valid, Cause.PRECISION)

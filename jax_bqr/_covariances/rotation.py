@@ -86,26 +86,26 @@ def _whitened_series(rows: Array, strength: Array, M: Array, spectrum: Spectrum)
     for ratio in (-1 / 2, -3 / 4, -5 / 6):  # of successive binomial coefficients
         term = ratio * strength * ((term * scales) @ change) * scales
         total += term
-    return total + _nan_from_order(4, change.sum())
+    return total + nan_from_order(4, change.sum())
 
 
 def _logdet_series(fixed: Array, strength: Array, M: Array, spectrum: Spectrum) -> Array:
     weights, change = strength / (1 + strength * spectrum.values), _change(M, spectrum)
     F = weights[:, None] * change
     series = diagonal(F).sum() - (F * F.T).sum() / 2 + (F @ F * F.T).sum() / 3
-    return fixed + series + _nan_from_order(4, change.sum())
+    return fixed + series + nan_from_order(4, change.sum())
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _nan_from_order(order: int, x: Array) -> Array:
+def nan_from_order(order: int, x: Array) -> Array:
     """Zero, as are its derivatives below that order."""
     return jnp.full_like(x, 0 if order else jnp.nan)
 
 
-@_nan_from_order.defjvp
+@nan_from_order.defjvp
 def _nan_from_order_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    slope = _nan_from_order(max(order - 1, 0), *primals)
-    return _nan_from_order(order, *primals), slope * tangents[0]
+    slope = nan_from_order(max(order - 1, 0), *primals)
+    return nan_from_order(order, *primals), slope * tangents[0]
 
 
 def _change(M: Array, spectrum: Spectrum) -> Array:

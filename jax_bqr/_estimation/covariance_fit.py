@@ -18,6 +18,7 @@ from jax_bqr._covariances.autoregressive import AR1
 from jax_bqr._covariances.causes import Cause
 from jax_bqr._covariances.compound_symmetry import CompoundSymmetry
 from jax_bqr._covariances.covariance import Covariance, on_kept, per_row
+from jax_bqr._covariances.gaps import WithGaps
 from jax_bqr._covariances.grouped import Grouped
 from jax_bqr._covariances.kinship import Kinship
 from jax_bqr._covariances.noise import NoiseModel
@@ -119,9 +120,11 @@ def fit_each(
     dtype = working_dtype(data.X.dtype, data.y.dtype)
     model: Covariance | UserFamily
     if isinstance(covariance, Covariance):
+        if isinstance(covariance, WithGaps):
+            raise _nothing_to_estimate(covariance)
         model, dtype = covariance._as_argument(for_fit=True), covariance._dtype(dtype)
     else:
-        model, dtype = trace_family(covariance, start, data.X.shape[-2], dtype, X=X)
+        model, dtype = trace_family(covariance, start, data.X.shape[-2], dtype, mask, X=X)
     if as_flag(estimate_within, "estimate_within") and getattr(model, "_serial", None) is None:
         raise ValueError(
             "estimate_within estimates the AR1 in a RandomEffects' within. Pass such a covariance, "
@@ -183,7 +186,11 @@ def _family(model: Covariance, keep: Any, real: Any, estimate_within: bool) -> F
             return SymmetryFamily.of(model, keep, real)
         case ARMA():
             return ARMAFamily.of(model, keep, real)
-    raise TypeError(
+    raise _nothing_to_estimate(model)
+
+
+def _nothing_to_estimate(model: Covariance) -> TypeError:
+    return TypeError(
         f"A {type(model).__name__} has no rho or between to estimate. Pass a function from "
         "parameters to the covariance, and their start."
     )

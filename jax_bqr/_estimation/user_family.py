@@ -68,7 +68,7 @@ class UserFamily(Family):
 
 
 def trace_family(
-    function: Callable[[Any], Any], start: Any, n: int, dtype: Any, **labelled: Any
+    function: Callable[[Any], Any], start: Any, n: int, dtype: Any, mask: Any, **labelled: Any
 ) -> tuple[UserFamily, np.dtype[Any]]:
     start = jax.tree.map(lambda leaf: as_array(leaf, "start"), start)
     leaves = jax.tree.leaves(start)
@@ -84,7 +84,7 @@ def trace_family(
         def at(theta: Array, unravel: Any = unravel) -> tuple[Any, Any]:
             given = function(unravel(theta))
             check_aligned(covariance=given, **labelled)
-            covariance = as_covariance(given, n)
+            covariance = as_covariance(given, n, dtypes[-1], mask)
             if len(getattr(covariance, "shape", ())) > 2:
                 raise ValueError(
                     "The function must return one covariance. Use jax.vmap for a batch."

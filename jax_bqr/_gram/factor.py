@@ -46,11 +46,17 @@ class _Attempt(NamedTuple):
 
 
 def factor_gram(
-    G: Array, n: int, live: Array | None = None, *, caution: float = 1.0, avoid_threads: bool = True
+    G: Array,
+    n: int,
+    live: Array | None = None,
+    *,
+    caution: float = 1.0,
+    avoid_threads: bool = True,
+    rtol: float = 0,
 ) -> GramFactor:
     """Factor a Gram matrix of n-vectors, shifted only if it is too near to singular.
 
-    `caution` multiplies the shift. `avoid_threads` is as in `lapack`.
+    `caution` multiplies the shift. `avoid_threads` is as in `lapack`, and `rtol` is that of B.
     """
     k, identity = len(G), on_diagonal(G)
     if live is not None:
@@ -82,5 +88,5 @@ def factor_gram(
     blank, untried = np.zeros(G.shape, G.dtype), np.zeros((), pivots.dtype)
     end = repeat_while(unfinished, attempt, _Attempt(blank, blank, untried, untried, np.int32(0)))
     excess = jnp.where(too_singular(end.earlier_trace), jnp.inf, end.trace - k)
-    skewed = shift > caution * tolerances.asymmetry(G.dtype)
+    skewed = shift > caution * tolerances.asymmetry(G.dtype, rtol, k)
     return GramFactor(end.R, end.Z, excess, skewed, jnp.isfinite(end.trace))

@@ -79,7 +79,7 @@ def _one_pass(
         Y, C = Y - V @ overlap, C + overlap @ last.R
     G = rows.inner(B(Y), Y)  # XLA does better with the product on the left
     norms = jnp.sqrt(jnp.abs(diagonal(G)))
-    factor = factor_gram(G, rows.count(Y), live if first is None else norms != 0)
+    factor = factor_gram(G, rows.count(Y), live if first is None else norms != 0, rtol=B.rtol)
     final = factor.final
     if V is not None:
         # Multiplying by Z magnifies the projection's rounding errors, about eps times `overlap`.

@@ -89,7 +89,7 @@ def build_basis(
         squares = diagonal(G).real
         live = leading_run(~(squares <= noise) & (squares != 0))
         factor = factor_gram(
-            G, rows.count(Y), live, caution=tolerances.BASIS_SHIFT, avoid_threads=False
+            G, rows.count(Y), live, caution=tolerances.BASIS_SHIFT, avoid_threads=False, rtol=B.rtol
         )
         fault = first_fault(
             (is_first & ~all_finite(G), Fault.B_NOT_FINITE),

@@ -66,7 +66,9 @@ def lstsq(
         )
     widths = [min(n, k), b.shape[-1] if b.ndim > 1 else 1]
     dtype = working_dtype(A.dtype, b.dtype)
-    (operator,), dtype = as_operators({"B": B}, n, dtype, widths, batched=True, data=(A, b))
+    (operator,), dtype = as_operators(
+        {"B": B}, n, dtype, widths, batched=True, data=(A, b), inexact=True
+    )
     tolerance = as_tolerance(rcond, "rcond")
     tolerance = None if tolerance is None else tolerance.astype(jnp.finfo(dtype).dtype)
     return _batched_lstsq(A.astype(dtype), b.astype(dtype), operator, tolerance, origin)

@@ -19,11 +19,11 @@ class Design(NamedTuple):
 
     def prepared(self) -> "Design":
         """Knowing the rows that B ignores, whatever its form."""
-        is_ready = self.B.is_diagonal or isinstance(self.B, Sized)
+        is_ready = self.B.is_diagonal or self.B.rtol or isinstance(self.B, Sized)
         return self if is_ready else self._replace(B=Sized.of(self.B, self.A))
 
     def on_kept_rows(self, V: Array) -> Array:
-        if isinstance(self.B, Identity):
+        if isinstance(self.B, Identity) or self.B.rtol:
             return V
         sizes = self.B.sizes if isinstance(self.B, Sized) else self.B.diagonal(V)
         return jnp.where(sizes[:, None] != 0, V, 0)

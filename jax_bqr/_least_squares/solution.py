@@ -10,6 +10,7 @@ from jax_bqr._algebra.arrays import abs2, nonzero
 from jax_bqr._backend import lean, sharding
 from jax_bqr._backend.batching import Batch, by_batch, in_cache_sized_chunks, replace_where
 from jax_bqr._least_squares import route
+from jax_bqr._least_squares.inexact import from_euclidean
 from jax_bqr._least_squares.problem import BasicSolution, Design
 from jax_bqr._least_squares.projection import qr_then_project, qr_then_refine, sweep_then_project
 from jax_bqr._least_squares.refinement import Refined, refine
@@ -17,6 +18,7 @@ from jax_bqr._least_squares.route import Factoring, Route
 from jax_bqr._least_squares.sweep import sweep, unrolled_sweep
 from jax_bqr._least_squares.triangle import Triangle, is_final, is_full_rank
 from jax_bqr._operators.compiled import compiled
+from jax_bqr._operators.operator import Identity
 from jax_bqr._qr.rank import RoundingErrors, errors_of_norms
 
 _DEPENDS_ON_B = BasicSolution._make(f in ("x", "residual_norms") for f in BasicSolution._fields)
@@ -40,12 +42,25 @@ def basic_values(b: Array, design: Design) -> BasicSolution:
     # Inside shard_map, every route must give its results the same type.
     design = design._replace(A=sharding.vary_with(design.A, design, b))
     A, B, b = design.A, design.B, sharding.vary_with(b, design)
+    if B.rtol:
+        return by_batch(_inexact_solver, b, design, varying=_DEPENDS_ON_B)
     problem = route.Problem(len(A), A.shape[1], b.shape[1], B.is_diagonal and B.rows.are_local(A))
 
     def solver(batch: Batch) -> Callable[..., BasicSolution]:
         return functools.partial(_solve, route.choose(problem, batch))
 
     return by_batch(solver, b, design, varying=_DEPENDS_ON_B)
+
+
+def _inexact_solver(batch: Batch) -> Callable[..., BasicSolution]:
+    def solve(b: Array, design: Design) -> BasicSolution:
+        plain = design._replace(B=Identity())
+        problem = route.Problem(*plain.A.shape, b.shape[1], plain.B.rows.are_local(plain.A))
+        return from_euclidean(
+            _solve(route.choose(problem, batch), b, plain), b, design, batch.shared
+        )
+
+    return solve
 
 
 @compiled(0, differentiable=False)

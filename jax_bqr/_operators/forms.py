@@ -15,6 +15,7 @@ from jax_bqr._inputs import host
 from jax_bqr._inputs.checks import Data, as_array, working_dtype
 from jax_bqr._inputs.host import as_host_numbers
 from jax_bqr._operators.host_operator import HostOperator, coarseness
+from jax_bqr._operators.inexact import Approximate, Inexact
 from jax_bqr._operators.operator import Dense, Diagonal, Identity, Operator
 from jax_bqr._operators.sparse import from_triplets
 from jax_bqr._operators.traced import Matmat, Matvec, from_jaxpr
@@ -59,6 +60,7 @@ OperatorLike: TypeAlias = (
     Data
     | Callable[[Array], Array]
     | BlockMatvec
+    | Inexact
     | sparse.BCOO
     | sparse.BCSR
     | _Sparse
@@ -74,13 +76,21 @@ def as_operators(
     widths: Sequence[int] = (),
     batched: bool = False,
     data: Any = (),
+    inexact: bool = False,
 ) -> tuple[list[Operator], np.dtype[Any]]:
     """Operators on vectors of length n, and the type that they and data of `dtype` share.
 
     `forms` maps the names used in messages to what the user passed. `widths` are the block
     widths worth tracing a `BlockMatvec` at. A stack of matrices is allowed if `batched`. `data`
-    holds the arrays from which the vectors will be made.
+    holds the arrays from which the vectors will be made. `inexact` admits an `Inexact`.
     """
+    errors = {name: float(form.rtol) for name, form in forms.items() if isinstance(form, Inexact)}
+    if errors and not inexact:
+        raise TypeError(
+            f"{min(errors)} cannot be Inexact here: only qr, extend, svd, polar and the fits "
+            "take that. Pass the operator itself, and to an eigensolver a tol that it can meet."
+        )
+    forms = {name: form.B if isinstance(form, Inexact) else form for name, form in forms.items()}
     parsed = {name: _parse(form, name, n, batched) for name, form in forms.items()}
     stored = [form for form in parsed.values() if isinstance(form, Operator)]
     typed = [*jax.tree.leaves(stored), *(form for form in stored if isinstance(form, HostOperator))]
@@ -94,7 +104,7 @@ def as_operators(
             break
         dtype, axes = common, axes | sharding.varying_axes(results)
     for name, (operator, result) in traced.items():
-        is_exact = name != "preconditioner"
+        is_exact = name != "preconditioner" and name not in errors
         if (
             is_exact
             and isinstance(operator, HostOperator)
@@ -104,12 +114,33 @@ def as_operators(
                 f"{name} is a {operator.dtype} operator, so a {dtype} result has single accuracy. "
                 f"Build {name} from double-precision numbers, or pass {operator.dtype} data."
             )
-        if result.dtype != dtype:
-            raise TypeError(
-                f"{name} returns {result.dtype} for {dtype} input, which loses accuracy. Return "
-                f"{dtype}, or pass data of type {result.dtype}."
-            )
-    return [_promote(operator, dtype) for operator, _ in traced.values()], dtype
+        _require_type(result, name, dtype)
+    found = {name: _promote(operator, dtype) for name, (operator, _) in traced.items()}
+    return [
+        Approximate(B, errors[name]) if name in errors else B for name, B in found.items()
+    ], dtype
+
+
+def as_linear_map(
+    function: Callable[[Array], Array], name: str, n: int, dtype: Any, data: Any
+) -> Matvec:
+    """A function of one vector that may return a longer one, traced at the type that it keeps."""
+    while True:  # ends, since each round widens the type
+        traced, result = _trace_function(
+            function, name, (n,), dtype, sharding.varying_axes(data), True
+        )
+        dtype, given = working_dtype(dtype, result.dtype), dtype
+        if dtype == given:
+            _require_type(result, name, dtype)
+            return traced
+
+
+def _require_type(result: Any, name: str, dtype: Any) -> None:
+    if result.dtype != dtype:
+        raise TypeError(
+            f"{name} returns {result.dtype} for {dtype} input, which loses accuracy. Return "
+            f"{dtype}, or pass data of type {result.dtype}."
+        )
 
 
 def size_of(form: Any) -> int | None:
@@ -215,6 +246,7 @@ def _trace_function(
     shape: tuple[int, ...],
     dtype: Any,
     axes: frozenset[Hashable],
+    may_grow: bool = False,
 ) -> tuple[Matvec, jax.ShapeDtypeStruct]:
     try:
         # JAX caches traces by function, and would reuse stale values: hence a fresh lambda.
@@ -231,9 +263,12 @@ def _trace_function(
             f"{name} failed on a traced {dtype} array of shape {shape}: {error}\nPass a JAX "
             "function of one vector, or wrap a function of a block in BlockMatvec."
         ) from error
-    if getattr(result, "shape", None) != shape:
-        found = getattr(result, "shape", type(result).__name__)
-        raise ValueError(f"{name} must return one array of its input's shape {shape}; got {found}.")
+    found: Any = getattr(result, "shape", type(result).__name__)
+    if found != shape and not (may_grow and getattr(result, "ndim", 0) == 1 and found > shape):
+        longer = ", or a longer vector" * may_grow
+        raise ValueError(
+            f"{name} must return one array of its input's shape {shape}{longer}; got {found}."
+        )
     if any(isinstance(constant, jax.Ref) for constant in closed.consts):
         raise TypeError(
             f"{name} closes over a jax.Ref, which could change between its products. Read the "

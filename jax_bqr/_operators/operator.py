@@ -71,6 +71,11 @@ class Operator(abc.ABC):
         return 1
 
     @property
+    def rtol(self) -> float:
+        """The error of a product if the user has called it `Inexact`, and else zero."""
+        return 0
+
+    @property
     def may_drop_nan(self) -> bool:
         """Whether it could map NaN to numbers, as conjugate gradients do by stopping at once."""
         return False
@@ -89,6 +94,10 @@ class Operator(abc.ABC):
     def rows(self) -> Rows:
         """Those of the vectors that it multiplies."""
         return LOCAL
+
+
+def identity_on(rows: Rows) -> Operator:
+    return Identity() if rows.axis is None else RowShard(Identity(), rows.axis)
 
 
 def is_weight(entries: Array) -> Array:
@@ -197,6 +206,10 @@ class RowShard(Operator):
 
     def coarseness(self, dtype: Any) -> float:
         return self.local.coarseness(dtype)
+
+    @property
+    def rtol(self) -> float:
+        return self.local.rtol
 
 
 @jax.tree_util.register_dataclass

@@ -133,8 +133,11 @@ def from_jaxpr(closed: Any) -> Matvec:
         results = [v for v in inputs if v not in known]
         values = _run(program(setup, sources, results), *(known[v] for v in sources))
         known.update(zip(results, values, strict=True))
+    is_square = _size(jaxpr.outvars[0]) == _size(vector)
     multiply = program(body, [*inputs, vector], jaxpr.outvars)
-    return Matvec(tuple(known[v] for v in inputs), multiply, is_elementwise(multiply.jaxpr))
+    return Matvec(
+        tuple(known[v] for v in inputs), multiply, is_square and is_elementwise(multiply.jaxpr)
+    )
 
 
 def _split_off_setup(equations: list[Any], fixed: set[Any], n: int) -> tuple[list[Any], list[Any]]:

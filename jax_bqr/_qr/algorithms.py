@@ -18,7 +18,7 @@ from jax_bqr._householder.blocked import blocked
 from jax_bqr._householder.left import left_looking
 from jax_bqr._householder.right import right_looking
 from jax_bqr._operators.compiled import compiled
-from jax_bqr._operators.operator import Diagonal, Operator
+from jax_bqr._operators.operator import Diagonal, Operator, identity_on
 from jax_bqr._qr import batching
 from jax_bqr._qr.measure import probed, verified
 from jax_bqr._qr.methods import Auto, Blocked, Householder, Method, RightLooking
@@ -42,6 +42,10 @@ def unpivoted_qr(
         Q, R = unpivoted_qr(X[:, :n], B, seed, method, need)
         R = jnp.concatenate([R, _coordinates(X[:, n:], Q, B)], axis=1)
         return nan_unless(all_finite(R), (Q, R))
+    first = None
+    if B.rtol and isinstance(method, Auto):
+        # A Gram pass magnifies the errors of B's products by cond(X)², and this needs no product.
+        X, first = unpivoted_qr(X, identity_on(B.rows), None, method, need)
     if method == Auto(falls_back=False):
         Q, R = batching.only_attempt(X, B).or_nan()
     elif isinstance(method, Auto):
@@ -49,6 +53,7 @@ def unpivoted_qr(
         Q, R, _ = batching.measured(batching.shortcut(X, B), scan, B, None, X, seed)
     else:
         Q, R = batching.by_chunks(functools.partial(_by_name, method), X, B, seed)
+    R = R if first is None else R @ first
     return Q, nan_unless(~jnp.isnan(R[0, 0]), with_real_diagonal(R))
 
 

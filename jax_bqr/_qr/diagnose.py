@@ -91,7 +91,9 @@ def diagnose(X: Data, B: OperatorLike, Q: Data, R: Data) -> Diagnosis:
             f"{Q.shape} and {R.shape}. The order is diagnose(X, B, Q, R)."
         )
     dtype = working_dtype(X.dtype, Q.dtype, R.dtype)
-    (operator,), dtype = as_operators({"B": B}, n, dtype, [m], batched=True, data=(X, Q, R))
+    (operator,), dtype = as_operators(
+        {"B": B}, n, dtype, [m], batched=True, data=(X, Q, R), inexact=True
+    )
     arguments = (X.astype(dtype), operator, Q.astype(dtype), R.astype(dtype))
     return _diagnose(*lax.stop_gradient(arguments))
 

@@ -108,7 +108,7 @@ def _appears_orthonormal(V: Array, B: Operator) -> Array:
     """Whether one probe finds V's columns B-orthonormal or zero."""
     weights = probe_weights(V.shape[1], V.dtype)
     found = B.rows.inner(V, B(V @ weights))
-    return ((found == 0) | (jnp.abs(found - weights) <= tolerances.NO_ACCURACY)).all()
+    return ((found == 0) | (jnp.abs(found - weights) <= tolerances.useless_loss(B.rtol))).all()
 
 
 def _by_householder(B: Operator, V: Array, X: Array) -> Factors:

@@ -29,6 +29,7 @@ def probed(
     c = probe_weights(k, Q.dtype) * (1 if live is None else live)
     q = Q @ c
     allowed: Any = tolerances.shortcut(Q.dtype, k) * B.coarseness(Q.dtype)
+    allowed = min(allowed, tolerances.useless_loss(B.rtol))
     Bq = B(q)
     # The same sum is NaN if R is not finite, which saves compiling a test of its own.
     errors = jnp.where(jnp.isfinite(attempt.R), rows.inner(Q, Bq) - c, jnp.nan)
@@ -42,7 +43,7 @@ def probed(
         size = B.rough_square(signed) / k
         return jnp.minimum(allowed * jnp.maximum(size, 1), tolerances.NO_ACCURACY)
 
-    if not B.is_diagonal:
+    if not B.is_diagonal and not B.rtol:
         allowed = update_if(loss > allowed**2, with_cancellation, jnp.asarray(allowed, loss.dtype))
     return attempt.require(loss <= allowed**2)
 
@@ -80,4 +81,6 @@ def dithered_product(B: Operator, Q: Array) -> Array:
 def contract_bound(Q: Array, B: Operator, size: Array, most: Any = tolerances.NO_ACCURACY) -> Array:
     """For a `size` of about ‖|Q|ᴴ|B||Q|‖."""
     unit = tolerances.contract(Q.dtype, B.rows.count(Q), Q.shape[1]) * B.coarseness(Q.dtype)
-    return jnp.minimum(unit * jnp.maximum(size, 1), most)
+    return jnp.minimum(
+        unit * jnp.maximum(size, 1), tolerances.useless_loss(B.rtol) if B.rtol else most
+    )

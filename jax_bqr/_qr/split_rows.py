@@ -33,7 +33,9 @@ def on_rows(
     """B as an operator on these rows, and the matrices in the type that they share with it."""
     axes: frozenset[Hashable] = frozenset(rows.axis or ())
     data, n = [sharding.vary(M, axes) for M in matrices], matrices[0].shape[-2]
-    (operator,), dtype = as_operators({"B": B}, n, dtype, widths, batched=True, data=data)
+    (operator,), dtype = as_operators(
+        {"B": B}, n, dtype, widths, batched=True, data=data, inexact=True
+    )
     if split := (operator.collective_axes & sharding.varying_axes(data)) - axes:
         raise ValueError(
             f"B communicates over the mesh axis {min(split, key=str)!r}, along which X differs "

@@ -109,7 +109,7 @@ def _decomposition(rank: int, X: Array, B: Operator) -> SVDResult:
     return nan_unless(valid, SVDResult(Q @ (U * phases), s, phases.conj()[:, None] * Vh))
 
 
-def _resolution(X: Array, s: Array, V: Array, B: Operator) -> Array:
+def resolution(X: Array, s: Array, V: Array, B: Operator) -> Array:
     """The distance within which each value cannot be told from another, if the largest is one.
 
     A small value that comes from small columns is known far better than the largest is.
@@ -131,7 +131,7 @@ def _decomposition_jvp(rank: int, primals: Any, tangents: Any) -> tuple[SVDResul
     unit, V = nonzero(jax.lax.stop_gradient(s[0])), adjoint(Vh)
     X, dX, values = X / unit, jnp.zeros_like(X) if is_zero(dX) else dX / unit, s / unit
 
-    noise = _resolution(*jax.lax.stop_gradient((X, values, V, B)))
+    noise = resolution(*jax.lax.stop_gradient((X, values, V, B)))
     row, column, is_null = values[:, None], values, values <= noise
     tied = jnp.abs(column - row) <= jnp.maximum(noise[:, None], noise)
     over_gaps = jnp.where(tied, 0, 1 / jnp.where(tied, 1, (column - row) * (column + row)))

@@ -11,6 +11,7 @@ from jax import Array
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._inputs.checks import as_array, require_known_sizes, working_dtype
 from jax_bqr._operators.forms import BlockMatvec, OperatorLike
+from jax_bqr._operators.inexact import Inexact
 from jax_bqr._qr.api import qr
 from jax_bqr._qr.results import QRResult
 
@@ -68,6 +69,7 @@ def tree_qr(X: Any, B: Any = None) -> QRResult:
         >>> print(Q["a"], Q["b"], R)
         [0.6] [[0.  0.8]] [[5.]]
     """
+    B, rtol = (B.B, B.rtol) if isinstance(B, Inexact) else (B, None)
     paths, structure = jax.tree.flatten_with_path(X)
     leaves = [as_array(leaf, f"X{jax.tree_util.keystr(path)}") for path, leaf in paths]
     stacks = {leaf.shape[:1] for leaf in leaves}
@@ -84,7 +86,8 @@ def tree_qr(X: Any, B: Any = None) -> QRResult:
     if _needs_own_precisions(B, layout, leaves, flat.dtype):
         layout = layout._replace(dtypes=[_in_kind_of(flat, leaf) for leaf in leaves])
         flat = flat.astype(_in_kind_of(flat, jnp.zeros((), np.float32)))
-    Q, R = qr(flat, _on_flat_vectors(B, layout))
+    operator = _on_flat_vectors(B, layout)
+    Q, R = qr(flat, operator if rtol is None else Inexact(operator, rtol))
     if Q.ndim != 2:
         raise ValueError("B must be one operator. Use jax.vmap for a batch.")
     return QRResult(layout.unflatten(Q.T), R)

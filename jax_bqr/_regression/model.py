@@ -107,10 +107,10 @@ def as_model(
         weights = _as_real(_as_rows(as_array(weights, "weights"), "weights", n), "weights")
         dtype = working_dtype(dtype, weights.dtype)
     if covariance is not None:
-        covariance = as_covariance(covariance, n)
+        covariance = as_covariance(covariance, n, dtype, mask)
         dtype = covariance_dtype(covariance, dtype)
     (B,), dtype = as_operators(
-        {"precision": precision}, n, dtype, [min(n, k)], batched=True, data=data
+        {"precision": precision}, n, dtype, [min(n, k)], batched=True, data=data, inexact=True
     )
     if clusters is not None:
         clusters = _as_clusters(clusters, n)
@@ -203,9 +203,9 @@ def _as_mask(mask: Data, n: int) -> Array:
     return rows != 0
 
 
-def as_covariance(covariance: Any, n: int) -> Covariance | Array:
+def as_covariance(covariance: Any, n: int, dtype: Any, mask: Any) -> Covariance | Array:
     if isinstance(covariance, Covariance):
-        return covariance._as_argument()
+        return covariance._as_argument()._for_data(n, covariance._dtype(dtype), mask)
     if callable(covariance) or hasattr(covariance, "todense") or hasattr(covariance, "mv"):
         raise TypeError(
             "covariance must be variances, a dense matrix or a structured covariance such as "

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_bqr._algebra import tolerances
-from jax_bqr._algebra.arrays import adjoint, nan_unless, nonzero, scrambled
+from jax_bqr._algebra.arrays import adjoint, column_norms, nan_unless, nonzero, scrambled
 from jax_bqr._algebra.faults import first_fault
 from jax_bqr._backend import reductions
 from jax_bqr._backend.loops import update_if
@@ -19,7 +19,7 @@ from jax_bqr._least_squares.minimum_norm import of_minimum_norm
 from jax_bqr._least_squares.origin import Origin, from_origin
 from jax_bqr._least_squares.problem import BasicSolution, Design
 from jax_bqr._least_squares.solve import solve
-from jax_bqr._operators.operator import Sized
+from jax_bqr._operators.operator import Identity, Sized
 from jax_bqr._regression.inference import EXACT, Sampling, deviations, is_resolved
 from jax_bqr._regression.result import GLSResult, Names
 from jax_bqr._regression.sandwich import Estimator, sandwich
@@ -91,6 +91,10 @@ def _cause(X: Array, y: Array, norm: Array, noise: NoiseModel) -> Array:
         (marks > 0, Cause.Y),
         (~noise.valid, noise.cause),
         (jnp.isnan(norm) & (noise.cause == Cause.PRECISION), Cause.PRODUCTS),
+        (
+            jnp.isnan(norm) & ((noise.cause == Cause.INEXACT) | (noise.cause == Cause.CUSTOM)),
+            noise.cause,
+        ),
     )
 
 
@@ -137,6 +141,8 @@ def describe(
     logliks = -parts / 2 * (deviances + counts * math.log(2 * math.pi / parts) + noise.logdet)
 
     core, errors = None, rounding_errors(X, basic.x[:, 0])
+    if noise.B.rtol:  # a residual of rounding errors is one in any norm, and this needs no product
+        exact = is_exact(errors, column_norms(residuals), noise._replace(B=Identity()))
     exact = is_exact(errors, norm, noise) if exact is None else exact
     exact &= scale is None
     floors = jnp.full(len(basic.Z), EXACT * exact, real)

@@ -6,9 +6,18 @@ import multiprocessing
 import re
 import sys
 
-from sweeps import covariances, eigen, factorizations, least_squares, models, outcomes, ties
+from sweeps import (
+    covariances,
+    eigen,
+    factorizations,
+    inexact,
+    least_squares,
+    models,
+    outcomes,
+    ties,
+)
 
-PARTS = eigen, factorizations, ties, least_squares, models, covariances
+PARTS = eigen, factorizations, ties, inexact, least_squares, models, covariances
 SETTINGS = [setting for part in PARTS for setting in part.SETTINGS]
 
 

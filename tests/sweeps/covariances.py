@@ -75,6 +75,25 @@ def kinship_matrix(data):
     return markers @ markers.T / 12
 
 
+def grid_factors(p, data):
+    """The outer one has repeated eigenvalues. The inner one is singular, and may have rank one."""
+    loadings = jnp.c_[data["z"][:12], data["z"][12:24]]
+    return jnp.eye(8, dtype=p.dtype) + p[0] * same(ROW[:8] // 4), loadings @ loadings.T
+
+
+def own_whitening(p, data):
+    def whiten(v):
+        return jnp.r_[v * data["variances"] ** -0.5, p[0] * data["z"][1:] * jnp.diff(v)]
+
+    W = jax.vmap(whiten, 1, 1)(jnp.eye(N, dtype=p.dtype))
+    return whiten, W.T @ W
+
+
+def own_covariance(p, data):
+    whiten, precision = own_whitening(p, data)
+    return bqr.CustomCovariance(whiten, -jnp.linalg.slogdet(precision)[1])
+
+
 # Ours and the dense matrix, as functions of the parameters and the data, and typical parameters.
 MODELS = {
     "intercept": (
@@ -127,7 +146,15 @@ MODELS = {
         lambda p, d: jnp.diag(d["variances"]) + p**2 * with_slope(d) @ with_slope(d).T,
         [1, 2],
     ),
+    "grid": (
+        lambda p, d: bqr.Kronecker(*grid_factors(p, d), nugget=p[1]),
+        lambda p, d: jnp.kron(*grid_factors(p, d)) + p[1] * same(ROW),
+        [1, 0.5],
+    ),
+    "own": (own_covariance, lambda p, d: jnp.linalg.inv(own_whitening(p, d)[1]), [1]),
 }
+# These have no parameters of their own to estimate.
+GIVEN = "low rank", "grid", "own"
 
 
 def draw_slope(rng):
@@ -232,6 +259,6 @@ SETTINGS = [
         Setting("gls", "float64", "crossed slopes", route)
         for route in (Crossed.GRAM_BY_PAIRS, Crossed.GRAM_BY_TABLE)
     ),
-    *(Setting("fit_covariance", "float32", name) for name in MODELS if name != "low rank"),
+    *(Setting("fit_covariance", "float32", name) for name in MODELS if name not in GIVEN),
     Setting("fit_covariance", "float64", "slopes"),
 ]

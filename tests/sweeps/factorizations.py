@@ -1,4 +1,4 @@
-"""`qr`, `svd`, `extend`, `GrowingQR`, `lstsq` and `gls`, with their gradients.
+"""`qr`, `svd`, `polar`, `extend`, `GrowingQR`, `lstsq` and `gls`, with their gradients.
 
 The reference whitens, in float64. The peer is Cholesky QR with our matvec, in our precision.
 """
@@ -138,6 +138,8 @@ class Setting(NamedTuple):
         if self.solver == "svd":
             U, s, Vh = bqr.svd(X, B)
             return U, s[:, None] * Vh, K
+        if self.solver == "polar":
+            return *bqr.polar(X, B), K
         if self.solver == "extend":
             V, first = bqr.qr(X[:, :2], B)
             Q, R, C = bqr.extend(V, X[:, 2:], B)
@@ -153,6 +155,9 @@ class Setting(NamedTuple):
         if self.solver == "svd":
             U, s, Vh = jnp.linalg.svd(R)
             return Q @ U, s[:, None] * Vh, (Q, R)
+        if self.solver == "polar":
+            U, _, Vh = jnp.linalg.svd(R, full_matrices=False)
+            return Q @ U @ Vh, (U @ Vh).conj().T @ R, (Q, R)
         if not self.is_fit:
             return Q, R, (Q, R)
         Z, y = divide(jnp.diag(problem.used).astype(R.dtype), R) * problem.used, problem.y[:, None]
@@ -217,7 +222,7 @@ class Setting(NamedTuple):
 
 
 AXES = Problem(0, None, None, None, None, None)
-OWN = "svd", "gls", "lstsq"
+OWN = "svd", "polar", "gls", "lstsq"
 
 
 @functools.cache
@@ -242,6 +247,8 @@ class Judge:
         if setting.solver == "svd" and is_regular:
             s = np.linalg.svdvals(R)
             self.condition = s[0] / abs(np.diff(np.r_[s, 0])).min()
+        if setting.solver == "polar" and is_regular:
+            self.condition = np.linalg.cond(R)
         self.error = self.eps * self.condition * self.cancellation
 
     def _cancellation(self, Q):
@@ -271,7 +278,7 @@ class Judge:
         errors, bounds = self._errors(found, self.problem.X), self._bounds(found)
         has_slope = setting.jitted and (is_whole or setting.solver in ("qr", "extend"))
         # Singular values that rounding the largest could merge are a tie, which has a convention.
-        has_slope &= setting.solver != "svd" or self.condition * self.eps < 0.1
+        has_slope &= setting.solver not in ("svd", "polar") or self.condition * self.eps < 0.1
         if has_slope and (is_solved or self.error < 2e-4):
             errors |= self._slope_errors(found[3])
         if is_solved:
@@ -329,6 +336,9 @@ class Judge:
 
 FACTORING = "qr", "svd", "extend", "GrowingQR"
 SETTINGS = [
+    *(Setting("polar", "float32", form) for form in ("weights", "dense", "stiffness", "kriging")),
+    Setting("polar", "complex64", "dense"),
+    Setting("polar", "float64", "matvec", False),
     *(
         Setting(*parts)
         for parts in itertools.product(

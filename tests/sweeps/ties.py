@@ -1,4 +1,4 @@
-"""The gradient of `svd` where singular values are close: every gap from eps to 1, and zero.
+"""The gradients of `svd` and `polar` where singular values are close: every gap from eps to 1, and zero.
 
 The losses are smooth at a tie. The reference reaches them by Newton's iteration for the polar
 factor, which has no singular vectors. The peer whitens, and calls JAX's own SVD in our precision.
@@ -51,7 +51,7 @@ class Setting(NamedTuple):
         for family, (seed, i) in itertools.product(FAMILIES, draws(seeds, 8 * count)):
             rng = np.random.default_rng([seed, i, *f"{self}{family.__name__}".encode()])
             name, case = family.__name__.replace("_", " "), f"{self} seed={seed} draw={i}"
-            yield Outcome("svd near a tie", name, case, *self._try(slopes, family, rng))
+            yield Outcome(f"{self.solver} near a tie", name, case, *self._try(slopes, family, rng))
 
     def _whiten(self, weights, V):
         """A stencil's factor: differences of neighbours, below the weighted rows."""
@@ -64,7 +64,10 @@ class Setting(NamedTuple):
         def stencil(v):
             return weights * v - jnp.diff(jnp.pad(jnp.diff(v), 1))
 
-        U, _, Vh = bqr.svd(X, weights if self.form == "weights" else stencil)
+        B = weights if self.form == "weights" else stencil
+        if self.solver == "polar":
+            return 2 * [bqr.polar(X, B).U]
+        U, _, Vh = bqr.svd(X, B)
         return U @ Vh, U
 
     def _by_jax(self, X, weights):
@@ -100,12 +103,14 @@ class Setting(NamedTuple):
         if np.isnan(ours):
             return FLAGGED, RIGHT
         # The reference has errors too. Those of the loss are divided by the gap, for any rule.
-        gaps = abs(np.diff(s)) / s.max()
+        gaps = (abs(np.diff(s)) if self.solver == "svd" else s) / s.max()
         allowed = 100 * (eps + DOUBLE) + min(4 * eps / gaps[gaps > 0].min(initial=np.inf), 0.5)
         return first_failure(gradient=ours / allowed), peer_verdict
 
 
 SETTINGS = [
-    Setting("svd", *rest)
-    for rest in itertools.product(("float32", "float64", "complex64"), ("weights", "stencil"))
+    Setting(*parts)
+    for parts in itertools.product(
+        ("svd", "polar"), ("float32", "float64", "complex64"), ("weights", "stencil")
+    )
 ]
