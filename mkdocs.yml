@@ -46,6 +46,7 @@ nav:
       - formulas.md
       - covariances.md
       - mixed_models.md
+      - own_models.md
       - eigensolvers.md
       - derivatives.md
       - compilation.md
@@ -59,5 +60,6 @@ nav:
       - examples/5_model_reduction.md
       - examples/6_genome_scan.md
       - examples/7_formulas.md
+      - examples/8_kriging.md
   - Reference: [reference.md, accuracy.md, performance.md]
-  - For developers: [how_it_works.md, paper.md, contributing.md]
+  - For developers: [how_it_works.md, paper.md, contributing.md, tuning.md]

@@ -1,4 +1,4 @@
-"""The gradients of `svd` and `polar` where singular values are close: every gap from eps to 1, and zero.
+"""The gradients of `svd` and `polar` at close singular values: every gap from eps to 1, and zero.
 
 The losses are smooth at a tie. The reference reaches them by Newton's iteration for the polar
 factor, which has no singular vectors. The peer whitens, and calls JAX's own SVD in our precision.
