@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jax_bqr._algebra.arrays import adjoint, hermitian_part, identity_like, nan_unless, nonzero
 from jax_bqr._algebra.small_polar import small_polar
-from jax_bqr._backend import sharding
+from jax_bqr._backend import lapack, sharding
 from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.linear import is_zero, unchanged
 from jax_bqr._backend.precision import full_precision
@@ -19,7 +19,7 @@ from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.forms import OperatorLike
 from jax_bqr._operators.operator import Operator
 from jax_bqr._qr.algorithms import Need, unpivoted_qr
-from jax_bqr._qr.derivative import product_from_data
+from jax_bqr._qr.derivative import product_from_data, with_value
 from jax_bqr._qr.methods import Auto
 from jax_bqr._qr.split_rows import as_rows, on_rows, row_count
 from jax_bqr._qr.svd import resolution
@@ -73,10 +73,11 @@ def _batched_polar(X: Array, B: Operator) -> PolarResult:
 
 
 class _Spectrum(NamedTuple):
-    """H = V·diag(s)·Vᴴ. It serves to solve with H, and is never differentiated."""
+    """H = V·diag(s)·Vᴴ. It serves the derivative, and is itself never differentiated."""
 
     s: Array
     V: Array
+    Z: Array  # at full rank, U = XZ
 
 
 @jax.custom_jvp
@@ -86,7 +87,7 @@ def _decomposition(X: Array, B: Operator) -> tuple[PolarResult, _Spectrum]:
     valid = ~jnp.isnan(R[0, 0])
     P, H, s, V = small_polar(jnp.where(valid, R, 0))
     P, H = nan_unless(valid, (P, H))
-    return PolarResult(Q @ P, H), _Spectrum(s, V)
+    return PolarResult(Q @ P, H), _Spectrum(s, V, lapack.inverse(R) @ P)
 
 
 @full_precision
@@ -94,7 +95,7 @@ def _decomposition_jvp(primals: Any, tangents: Any) -> Any:
     """With C = UᴴB·dX and E = Uᴴ·dB·U, U turns by the skew Ω that keeps H Hermitian."""
     (X, B), (dX, dB), inner = primals, tangents, primals[1].rows.quick_inner
     result = (U, H), spectrum = _decomposition(X, B)
-    s, V = lax.stop_gradient(spectrum)
+    s, V, Z = lax.stop_gradient(spectrum)
     unit = nonzero(s.max())
     X, H, s = X / unit, H / unit, s / unit
     is_null = s <= resolution(lax.stop_gradient(X), s, V, lax.stop_gradient(B))
@@ -103,7 +104,9 @@ def _decomposition_jvp(primals: Any, tangents: Any) -> Any:
     is_free = is_null[:, None] & is_null
     over_sums = jnp.where(is_free, 0, 1 / jnp.where(is_free, 1, s[:, None] + s))
     inverse = _lyapunov(H, V, jnp.where(is_null, 0, over_sums), 2 * identity_like(H))
-    BU, dBU = product_from_data(B, dB, U, X, inverse, jnp.broadcast_to(~is_null.any(), s.shape))
+    holds = jnp.broadcast_to(~is_null.any(), s.shape)
+    inverse = with_value(inverse, Z * unit, holds)
+    BU, dBU = product_from_data(B, dB, U, X, inverse, holds)
 
     dX = jnp.zeros_like(X) if is_zero(dX) else dX
     C = inner(BU, dX) / unit

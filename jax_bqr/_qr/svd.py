@@ -22,7 +22,7 @@ from jax_bqr._algebra.arrays import (
 )
 from jax_bqr._backend import lapack, sharding
 from jax_bqr._backend.batching import over_leading_axes
-from jax_bqr._backend.linear import is_zero
+from jax_bqr._backend.linear import is_zero, unchanged
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._inputs.checks import Data, as_count, as_matrices
 from jax_bqr._inputs.labels import check_aligned
@@ -30,7 +30,7 @@ from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.forms import OperatorLike
 from jax_bqr._operators.operator import Operator
 from jax_bqr._qr.algorithms import Need, unpivoted_qr
-from jax_bqr._qr.derivative import product_and_tangent, product_from_data
+from jax_bqr._qr.derivative import product_and_tangent, product_from_data, with_value
 from jax_bqr._qr.methods import Auto
 from jax_bqr._qr.split_rows import as_rows, on_rows, row_count
 
@@ -81,7 +81,7 @@ def _batched_svd(X: Array, B: Operator, rank: int) -> SVDResult:
     def single(X: Array, B: Operator) -> SVDResult:
         if not X.size:
             return SVDResult(X[:, :0], jnp.zeros(0, X.real.dtype), X[:0])
-        U, s, Vh = _decomposition(rank, sharding.vary_with(X, B), B)
+        U, s, Vh = _decomposition(rank, sharding.vary_with(X, B), B)[0]
         return SVDResult(U[:, :rank], s[:rank], Vh[:rank])
 
     return over_leading_axes(
@@ -96,8 +96,8 @@ def _anchors(Vh: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @full_precision
-def _decomposition(rank: int, X: Array, B: Operator) -> SVDResult:
-    """All triplets, of which the first `rank` are sound."""
+def _decomposition(rank: int, X: Array, B: Operator) -> tuple[SVDResult, Array]:
+    """All triplets, of which the first `rank` are sound, and at full rank the Z with U = XZ."""
     is_partial = rank < min(B.rows.count(X), X.shape[1])
     Q, R = unpivoted_qr(X, B, None, Auto(), Need.ANY_RANK if is_partial else Need.FULL_RANK)
     valid = ~jnp.isnan(R[0, 0])
@@ -106,7 +106,8 @@ def _decomposition(rank: int, X: Array, B: Operator) -> SVDResult:
         dead = B.rows.largest(jnp.abs(Q).max(axis=0)) == 0
         valid &= (dead @ abs2(U[:, :rank])).sum() <= tolerances.eps(X.dtype)
     phases = sign(_anchors(Vh))
-    return nan_unless(valid, SVDResult(Q @ (U * phases), s, phases.conj()[:, None] * Vh))
+    result = SVDResult(Q @ (U * phases), s, phases.conj()[:, None] * Vh)
+    return nan_unless(valid, result), lapack.inverse(R[:, : len(R)]) @ (U * phases)
 
 
 def resolution(X: Array, s: Array, V: Array, B: Operator) -> Array:
@@ -121,13 +122,13 @@ def resolution(X: Array, s: Array, V: Array, B: Operator) -> Array:
 
 
 @full_precision
-def _decomposition_jvp(rank: int, primals: Any, tangents: Any) -> tuple[SVDResult, SVDResult]:
+def _decomposition_jvp(rank: int, primals: Any, tangents: Any) -> Any:
     """From XV = US and XᴴBU = VS.
 
     Vectors whose singular values cannot be told apart do not mix; those of a zero stay put.
     """
     (X, B), (dX, dB), inner = primals, tangents, primals[1].rows.quick_inner
-    result = U, s, Vh = _decomposition(rank, X, B)
+    result = (U, s, Vh), Z = _decomposition(rank, X, B)
     unit, V = nonzero(jax.lax.stop_gradient(s[0])), adjoint(Vh)
     X, dX, values = X / unit, jnp.zeros_like(X) if is_zero(dX) else dX / unit, s / unit
 
@@ -141,7 +142,9 @@ def _decomposition_jvp(rank: int, primals: Any, tangents: Any) -> tuple[SVDResul
         BU, dBU = product_and_tangent(B, dB, U)
     else:
         holds = jnp.broadcast_to(~is_null.any(), s.shape)
-        BU, dBU = product_from_data(B, dB, U, X, V * reciprocals, holds)
+        BU, dBU = product_from_data(
+            B, dB, U, X, with_value(V * reciprocals, Z * unit, holds), holds
+        )
 
     def response(f: Array, F: Array, g: Array, G: Array) -> tuple[Array, Array]:
         """dU and dV, outside each cluster, with dU·S − X·dV = f and dV·S − XᴴB·dU = g.
@@ -174,7 +177,7 @@ def _decomposition_jvp(rank: int, primals: Any, tangents: Any) -> tuple[SVDResul
         spin = 1j * (_anchors(dVh).imag / nonzero(_anchors(Vh).real))
         dU, dVh = dU + U * spin, dVh - spin[:, None] * Vh
     ds = jnp.where(is_null, 0, unit * diagonal(F + values * E / 2).real)
-    return result, SVDResult(dU, ds, dVh)
+    return result, (SVDResult(dU, ds, dVh), unchanged(Z))
 
 
 _decomposition.defjvp(_decomposition_jvp, symbolic_zeros=True)

@@ -60,14 +60,23 @@ def by_whitening(problem):
     return divide(X, R), R, lambda U, V: problem.whiten(U).conj().T @ problem.whiten(V)
 
 
-def by_cholesky_qr(problem):
+def by_cholesky_qr(problem, X=None):
     def inner(U, V):
         c = problem.rounding
         return U.conj().T @ jax.vmap(problem.multiply, 1, 1)(c * V) / c
 
-    X = problem.independent()
+    X = problem.independent() if X is None else X
     R = jnp.linalg.cholesky(inner(X, X), upper=True)
     return divide(X, R), R, inner
+
+
+def by_two_blocks(problem):
+    """The peer of `extend`, which likewise knows the first two columns only by their rounded Q."""
+    X = problem.independent()
+    V, first, inner = by_cholesky_qr(problem, X[:, :2])
+    C = inner(V, X[:, 2:])
+    Q, R, _ = by_cholesky_qr(problem, X[:, 2:] - V @ C)
+    return jnp.c_[V, Q], jnp.block([[first, C], [jnp.zeros_like(C.T), R]]), inner
 
 
 def divide(X, R):
@@ -222,12 +231,13 @@ class Setting(NamedTuple):
 
 
 AXES = Problem(0, None, None, None, None, None)
-OWN = "svd", "polar", "gls", "lstsq"
+OWN = "svd", "polar", "extend", "gls", "lstsq"
 
 
 @functools.cache
 def _references(setting):
-    solvers = (functools.partial(setting._from_qr, qr) for qr in (by_cholesky_qr, by_whitening))
+    peer = by_two_blocks if setting.solver == "extend" else by_cholesky_qr
+    solvers = (functools.partial(setting._from_qr, qr) for qr in (peer, by_whitening))
     return [jax.jit(setting._with_gradient(solve)) for solve in solvers]
 
 
