@@ -12,6 +12,7 @@ import numpy as np
 
 import jax_bqr as bqr
 from benchmarks import mixed_by_hand, release, timing
+from jax_bqr._formula.type_three import hypotheses
 
 # The loop in R is timed on this many fits, and scaled to the batch.
 LOOPED = 40
@@ -206,7 +207,9 @@ def formulas(options):
     @jax.jit
     def on_arrays(Y, mask):
         out = bqr.fit_covariance(fit.X, Y, bqr.RandomIntercept(0.0, groups=subject), mask=mask)
-        tests = [out.test(C) for C in fit._hypotheses.values()]
+        tests = [
+            out.test(C) for C in hypotheses(fit._design.terms, fit._design.fixed.values).values()
+        ]
         return out, out.df, out.pvalues, out.conf_int(), tests
 
     for name, responses, mask in ("No gaps", Y, None), ("Own gaps", gappy, ~np.isnan(gappy)):
@@ -218,8 +221,31 @@ def formulas(options):
         timing.print_row(name, f"{ours:.0f}", f"{arrays:.0f}", f"{ours / arrays:.2f}")
 
 
+def marginal_means(options):
+    timing.print_header("`means` and `contrasts`, 5000 responses", "", "ms", "The fit, ms", "Ratio")
+    rng, (subject, visit) = np.random.default_rng(0), np.indices((36, 5)).reshape(2, -1)
+    table = {"subject": subject, "visit": visit, "arm": np.array(list("abc"))[subject % 3]}
+    table["x"] = rng.standard_normal(180)
+    Y = rng.standard_normal((5000, 36))[:, subject] + rng.standard_normal((5000, 180))
+    for name, share in ("No gaps", 0), ("Own gaps", 0.05):
+        responses, formula = (
+            np.where(rng.random(Y.shape) < share, np.nan, Y),
+            "~ arm * C(visit) + x + (1 | subject)",
+        )
+        fitting = functools.partial(bqr.fit_formula, formula, table, responses=responses)
+        fit = fitting()
+
+        def tables(fit=fit):
+            return fit.means("arm", by="visit").size + fit.contrasts("arm", by="visit").size
+
+        ours, fitted = timing.milliseconds(
+            {"tables": tables, "fit": fitting}, (), options.rounds
+        ).values()
+        timing.print_row(name, f"{ours:.0f}", f"{fitted:.0f}", f"{ours / fitted:.2f}")
+
+
 if __name__ == "__main__":
-    tables = [large, batches, formulas, beside_hand, scaling]
+    tables = [large, batches, formulas, marginal_means, beside_hand, scaling]
     chosen = timing.parse(__doc__, tables, revision={"default": "8b11574"})
     for table in chosen.tables:
         table(chosen)

@@ -19,10 +19,10 @@ def test_none_differs_from_R(part):
     assert collections.Counter(verdicts.values())["right"] > 90
 
 
-@pytest.mark.parametrize("name", ["y", "X", "Z", "hypotheses", "predictions"])
+@pytest.mark.parametrize("name", ["y", "X", "Z", "hypotheses", "predictions", "means"])
 def test_a_planted_error_is_caught(name):
     number = next(i for i, answer in enumerate(ANSWERS) if answer.get(name))
-    spoiled = ANSWERS[number] | {name: (1.05 * np.array(ANSWERS[number][name])).tolist()}
+    spoiled = ANSWERS[number] | {name: (1.05 * np.array(ANSWERS[number][name], float)).tolist()}
     assert judge.verdict(number, spoiled) == name
 
 

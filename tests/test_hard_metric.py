@@ -1,5 +1,7 @@
 """The paper's own case, in float32: an ill-conditioned B that is known only as a matvec."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +9,8 @@ import pytest
 import scipy.sparse
 from helpers import assert_close, assert_same_fit, lapack_fit, loss_of_orthogonality, normal
 from jax.scipy.sparse.linalg import cg
-from sweeps import columns, metrics
-from sweeps.outcomes import distance
+from sweeps import columns, factorizations, metrics, ties
+from sweeps.outcomes import RIGHT, distance
 
 import jax_bqr as bqr
 
@@ -139,3 +141,15 @@ def test_a_fit_takes_few_products(rng, as_block):
         seen.clear()
         assert jax.block_until_ready(fit(X)).rank == 6
         assert 7 <= sum(seen) <= 2 * (6 + 2), seen
+
+
+@pytest.mark.slow
+def test_the_gradient_of_svd_beside_a_large_rough_column():
+    with mock.patch.object(columns, "LONG", [columns.smooth_beside_rough]):
+        assert next(factorizations.Setting("svd", "float32", "stiffness").run(211, 1)).ours == RIGHT
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_complex_vector_that_its_probe_nearly_misses():
+    with mock.patch.object(ties, "FAMILIES", [ties.a_cluster]):
+        assert {o.ours for o in ties.Setting("svd", "complex64", "weights").run(211, 1)} == {RIGHT}

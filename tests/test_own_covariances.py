@@ -101,6 +101,9 @@ def test_a_batch_of_known_masks_is_exact(rng, model):
         return fit.coef, fit.stderr, fit.reml_loglik
 
     assert_close(*(jax.jit(lambda t, f=f: jax.jvp(f, (t,), (t,)))(t) for f in (ours, dense)), 1e-9)
+    fit = bqr.gls(X, y, covariance=model(t)[1], mask=MASKS[0])
+    whitened = jax.jit(lambda r: model(t)[0].whiten(r, mask=MASKS[0]))(fit.residuals)
+    assert_close(np.vdot(whitened, whitened).real, fit.scale * fit.df_resid)
     with pytest.raises(ValueError, match="known while tracing"):
         jax.jit(lambda mask: bqr.gls(X, y, covariance=model(t)[0], mask=mask))(MASKS[0])
 
@@ -144,6 +147,30 @@ def test_invalid_factors_are_named(rng):
     )
 
 
+def test_a_whitening_that_is_not_linear_gives_nan():
+    whiten = jax.jit(
+        lambda first: bqr.CustomCovariance(lambda v: jnp.diff(v, prepend=first), 0).whiten(
+            np.ones(N)
+        )
+    )
+    assert np.isnan(whiten(1.0)).all() and np.isfinite(whiten(0.0)).all()
+
+
+def test_outputs_in_different_units(rng, single_precision):
+    @jax.jit
+    def ours(outer, v):
+        covariance = bqr.Kronecker(outer, INNER, nugget=0.01)
+        return (covariance.whiten(v) ** 2).sum(), covariance.logdet()
+
+    for rank in [7] * 6 + [6]:
+        loadings = normal(rng, (7, rank)) * rng.permutation(np.geomspace(1e-3, 1e4, 7))[:, None]
+        outer = np.float32(loadings @ loadings.T)
+        L = np.linalg.cholesky(np.kron(outer, INNER) + 0.01 * np.eye(7 * P))
+        v = np.float32(L @ normal(rng, 7 * P))
+        expected = (np.linalg.solve(L, v) ** 2).sum(), 2 * np.log(L.diagonal()).sum()
+        assert_close(ours(outer, v), expected, 1e-3)
+
+
 def test_wrong_shapes_and_types():
     X, y = np.ones((N, 1)), np.ones(N)
     for error, message, make in [
@@ -152,6 +179,7 @@ def test_wrong_shapes_and_types():
         (ValueError, "tells its size", lambda: bqr.Kronecker(bqr.AR1(0.1), bqr.AR1(0.1))),
         (TypeError, "must be matrices", lambda: bqr.Kronecker(np.ones(Q), INNER, nugget=1.0)),
         (ValueError, "or a longer vector", lambda: bqr.CustomCovariance(jnp.diff, 0.0)),
+        (TypeError, "real data complex", lambda: bqr.CustomCovariance(jnp.fft.fft, 0.0)),
         (TypeError, "must be a function", lambda: bqr.CustomCovariance(np.eye(N), 0.0)),
     ]:
         with pytest.raises(error, match=message):

@@ -80,6 +80,20 @@ def test_derivatives_where_singular_values_tie(rng, dtype):
         assert_close(ours(X), expected(X), 1e-10)
 
 
+@pytest.mark.slow
+def test_a_second_derivative_with_scaled_columns(rng):
+    X, D, G = normal(rng, (3, N, 4), "f4")
+
+    @jax.jit
+    def slope(t, units):
+        return jax.grad(lambda t: (bqr.polar((X + t * D) * units).U * G).sum())(t)
+
+    second = jax.jit(jax.jacfwd(slope))
+    for units in [1e4, 1, 1, 1e-4], [1, 1e-5, 1e5, 1e-5]:
+        expected = (slope(1e-4, np.array(units)) - slope(-1e-4, np.array(units))) / 2e-4
+        assert_close(second(np.float32(0), np.float32(units)), expected, 1e-2)
+
+
 def test_wide_and_empty_blocks():
     with pytest.raises(ValueError, match="no more columns than rows"):
         bqr.polar(np.ones((2, 3)))

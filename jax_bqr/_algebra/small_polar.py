@@ -41,16 +41,22 @@ def small_polar(R: Array) -> SmallPolar:
     M = adjoint(P) @ R
     allowed = tolerances.shortcut(R.dtype, len(R)) * jnp.maximum(norms[:, None], norms)
     is_skewed = any_true(jnp.abs(M - adjoint(M)) > allowed)
-    P, s, V = replace_where(is_skewed, _by_jacobi, (P, s, adjoint(Vh)), R)
+    P, s, V = replace_where(is_skewed, by_jacobi, (P, s, adjoint(Vh)), R)
 
-    # Of the two entries that should mirror each other, the smaller column has the accurate one.
-    M = adjoint(P) @ R
+    return SmallPolar(P, mirrored(adjoint(P) @ R, norms), s, V)
+
+
+def mirrored(M: Array, norms: Array) -> Array:
+    """Hermitian. Of two entries that should be alike, the smaller column has the accurate one."""
     H = jnp.where(norms[:, None] < norms, adjoint(M), M)
-    return SmallPolar(P, jnp.where(norms[:, None] == norms, hermitian_part(M), H), s, V)
+    return jnp.where(norms[:, None] == norms, hermitian_part(M), H)
 
 
-def _by_jacobi(R: Array) -> tuple[Array, Array, Array]:
-    """Rotate pairs of columns until RV has orthogonal ones (Hestenes). They are W·diag(s)."""
+def by_jacobi(R: Array) -> tuple[Array, Array, Array]:
+    """Rotate pairs of columns until RV has orthogonal ones (Hestenes). They are W·diag(s).
+
+    It returns WVᴴ, s in falling order, and V.
+    """
     k, half = len(R), (len(R) + 1) // 2
     # Each round pairs the two halves. Then all columns but one move on, as in a tournament.
     ring = np.r_[1:half, 2 * half - 1 : half - 1 : -1]

@@ -54,7 +54,7 @@ ADVICE = {
         "nugget is negative or not finite, or is lost in the rounding errors of the factors. Raise "
         "it, or use double precision."
     ),
-    Cause.CUSTOM: "logdet is not finite, or whiten gives NaN or is singular.",
+    Cause.CUSTOM: "logdet is not finite, or whiten gives NaN, is singular, or is not linear.",
     Cause.GROUPS: (
         "groups has no label for a kept row, or no longer fits the covariance that holds it. "
         "After changing groups, build the covariance again."

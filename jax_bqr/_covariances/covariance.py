@@ -173,26 +173,36 @@ class Covariance(abc.ABC):
         return self._applied(Whitening.solve, v)
 
     @full_precision
-    def whiten(self, v: Data) -> Array:
-        """Wv, where WᴴW = Σ⁻¹, for v of shape (n,) or (n, p). It may have more rows than v."""
-        return self._applied(Whitening.times, v)
+    def whiten(self, v: Data, *, mask: Data | None = None) -> Array:
+        """Wv, where WᴴW = Σ⁻¹, for v of shape (n,) or (n, p). It may have more rows than v.
 
-    def _applied(self, function: Callable[[Whitening, Array], Array], v: Data) -> Array:
-        check_aligned(v=v, covariance=self)
+        With a `mask` of shape (n,), Σ is that of the rows where it is True, as in `gls`.
+        """
+        return self._applied(Whitening.times, v, mask)
+
+    def _applied(
+        self, function: Callable[[Whitening, Array], Array], v: Data, mask: Data | None = None
+    ) -> Array:
+        check_aligned(v=v, mask=mask, covariance=self)
         v = as_array(v, "v")
         if v.ndim not in (1, 2):
             raise ValueError(f"v must have shape (n,) or (n, m); got {v.shape}.")
+        rows = None if mask is None else as_array(mask, "mask")
+        if rows is not None and (rows.dtype != bool or rows.shape != v.shape[:1]):
+            raise ValueError(
+                f"mask must be boolean, of shape ({len(v)},); got {rows.dtype} {rows.shape}."
+            )
 
-        def apply(V: Array, covariance: Covariance) -> Array:
-            keep: Any = covariance._finite_rows(None, len(V))
+        def apply(V: Array, covariance: Covariance, rows: Array | None) -> Array:
+            keep: Any = covariance._finite_rows(rows, len(V))
             keep = np.ones(len(V), bool) if keep is None else keep
             whitening = covariance._checked_whitening(keep, V.dtype)
             kept = whitening._replace(apply=lambda V: whitening.apply(on_kept(keep, V)))
             return nan_unless(jnp.isfinite(whitening.logdet), function(kept, V))
 
-        ready = self._for_data(len(v), self._dtype(v.dtype))
+        ready = self._for_data(len(v), self._dtype(v.dtype), mask)
         V = (v[:, None] if v.ndim == 1 else v).astype(ready._dtype(v.dtype))
-        result = on_auto_axes(apply, V, ready)
+        result = on_auto_axes(apply, V, ready, rows)
         return result[:, 0] if v.ndim == 1 else result
 
     @full_precision

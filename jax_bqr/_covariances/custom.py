@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jax_bqr._algebra import tolerances
+from jax_bqr._algebra.arrays import nan_unless, scrambled
 from jax_bqr._covariances.causes import Cause
 from jax_bqr._covariances.covariance import Whitening
 from jax_bqr._covariances.gaps import WithGaps
@@ -70,4 +72,11 @@ class CustomCovariance(WithGaps):
                 return lax.complex(apply(V.real), apply(V.imag))
             return self._function(V.astype(own)).astype(jnp.promote_types(V.dtype, own))  # type: ignore[no-any-return]
 
-        return Whitening(apply, self._logdet.astype(jnp.finfo(dtype).dtype), cause=Cause.CUSTOM)
+        # Doubling makes no rounding error, so this finds any term that is not linear.
+        probes = scrambled(jnp.zeros(n, own), 1) * np.array([1, -2], own)
+        once, twice = lax.stop_gradient(self._function)(probes).T
+        is_linear = (
+            jnp.abs(2 * once + twice).max() <= tolerances.same_value(own) * jnp.abs(once).max()
+        )
+        logdet = nan_unless(is_linear, self._logdet.astype(jnp.finfo(dtype).dtype))
+        return Whitening(apply, logdet, cause=Cause.CUSTOM)

@@ -15,9 +15,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bqr._algebra import tolerances
-from jax_bqr._algebra.arrays import adjoint, diagonal, hermitian_part, nan_unless
+from jax_bqr._algebra.arrays import abs2, adjoint, diagonal, hermitian_part, nan_unless, nonzero
 from jax_bqr._algebra.faults import first_fault
-from jax_bqr._backend import lapack
+from jax_bqr._algebra.small_polar import by_jacobi
+from jax_bqr._backend import lapack, loops
 from jax_bqr._backend.linear import is_zero, sparse_jvp, with_adjoint
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._backend.sums import sum_rows
@@ -25,11 +26,15 @@ from jax_bqr._covariances.causes import Cause
 from jax_bqr._covariances.covariance import Whitening
 from jax_bqr._covariances.rotation import nan_from_order
 
+# The ratio of a factor's diagonal entries up to which they count as alike.
+_LIKE_VARIANCES = 64
+
 
 class _Factor(NamedTuple):
     matrix: Array
     values: Array
     vectors: Array
+    sizes: Array  # to which the values' errors are proportional
 
     @classmethod
     def of(cls, matrix: Array, dtype: Any) -> tuple["_Factor", Array]:
@@ -38,9 +43,24 @@ class _Factor(NamedTuple):
         fixed = lax.stop_gradient(matrix)
         size, skew = jnp.abs(fixed).max(), jnp.abs(fixed - adjoint(fixed)).max()
         is_hermitian = (size < jnp.inf) & (skew <= tolerances.asymmetry(dtype) * size)
-        values, vectors = lapack.eigh(jnp.where(is_hermitian, hermitian_part(fixed), 0))
-        noise = tolerances.dependence(dtype, *matrix.shape) * values[-1]
-        return cls(hermitian_part(matrix), values, vectors), is_hermitian & (values[0] >= -noise)
+        fixed = jnp.where(is_hermitian, hermitian_part(fixed), 0)
+
+        # `eigh` would lose the small eigenvalues of a factor whose rows are in different units.
+        entries = jnp.abs(diagonal(fixed))
+        is_graded = jnp.where(entries > 0, entries, jnp.inf).min() * _LIKE_VARIANCES < entries.max()
+        units = jnp.where(is_graded, jnp.sqrt(nonzero(entries)), 1)
+        values, vectors = lapack.eigh(fixed / units[:, None] / units)
+        largest = values[-1]
+        is_semidefinite = values[0] >= -tolerances.dependence(dtype, *matrix.shape) * largest
+
+        def in_own_units(pairs: tuple[Array, Array]) -> tuple[Array, Array]:
+            root = jnp.sqrt(jnp.maximum(pairs[0], 0))[:, None] * adjoint(pairs[1]) * units
+            _, s, V = by_jacobi(root)
+            return s**2, V
+
+        values, vectors = loops.update_if(is_graded, in_own_units, (values, vectors))
+        sizes = largest * (units**2 @ abs2(vectors))
+        return cls(hermitian_part(matrix), values, vectors, sizes), is_hermitian & is_semidefinite
 
     @property
     def change(self) -> Array:
@@ -72,7 +92,8 @@ def with_nugget(outer: Array, inner: Array, nugget: Array, dtype: Any) -> Whiten
     (A, A_is_valid), (K, K_is_valid) = _Factor.of(outer, dtype), _Factor.of(inner, dtype)
     model = _Model(A, K, nugget.astype(jnp.finfo(dtype).dtype))
     variances = model.variances
-    is_definite = (nugget >= 0) & (variances.min() > tolerances.singular(dtype) * variances.max())
+    sizes = jnp.maximum(A.sizes[:, None] * K.values, A.values[:, None] * K.sizes)
+    is_definite = (nugget >= 0) & (variances > tolerances.singular(dtype) * sizes).all()
 
     def apply(V: Array) -> Array:
         grids = V.T.reshape(V.shape[1], *variances.shape)

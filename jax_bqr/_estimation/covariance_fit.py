@@ -20,12 +20,14 @@ from jax_bqr._covariances.compound_symmetry import CompoundSymmetry
 from jax_bqr._covariances.covariance import Covariance, on_kept, per_row
 from jax_bqr._covariances.gaps import WithGaps
 from jax_bqr._covariances.grouped import Grouped
+from jax_bqr._covariances.groups import Groups
 from jax_bqr._covariances.kinship import Kinship
 from jax_bqr._covariances.noise import NoiseModel
 from jax_bqr._covariances.random_effects import RandomEffects, with_public_terms
 from jax_bqr._estimation.correlation_families import AR1Family, ARMAFamily, SymmetryFamily
 from jax_bqr._estimation.family import Columns, Family
 from jax_bqr._estimation.kinship_family import KinshipFamily
+from jax_bqr._estimation.level_family import LevelFamily
 from jax_bqr._estimation.likelihood import Counts, Whitened, maximize
 from jax_bqr._estimation.result import CovarianceFit
 from jax_bqr._estimation.satterthwaite import Uncertainty
@@ -94,18 +96,22 @@ def fit_covariance(
 def fit_each(
     X: Data,
     y: Data,
-    covariance: Covariance | Callable[[Any], Covariance | Data],
+    covariance: Covariance | Callable[[Any], Covariance | Data] | None,
     start: Any,
     method: str,
     mask: Data | None,
     scale: Data | None,
     estimate_within: bool,
     weights: Data | None,
+    levels: Groups | None = None,
 ) -> CovarianceFit:
-    """`fit_covariance`, where each fit of a batch may have `weights` for its residuals."""
+    """`fit_covariance`, where each fit of a batch may have `weights` for its residuals.
+
+    Each of the `levels` gets a residual variance of its own, and then `covariance` may be None.
+    """
     if method not in ("reml", "ml"):
         raise ValueError(f'method must be "reml" or "ml"; got {method!r}.')
-    is_structured = isinstance(covariance, Covariance)
+    is_structured = isinstance(covariance, Covariance) or levels is not None
     if not is_structured and not callable(covariance):
         raise TypeError(
             "covariance must be a structured covariance such as AR1(0.0), or a function from "
@@ -118,12 +124,12 @@ def fit_each(
         )
     data = as_observations(X, y, mask, covariance)
     dtype = working_dtype(data.X.dtype, data.y.dtype)
-    model: Covariance | UserFamily
+    model: Covariance | UserFamily | None = None
     if isinstance(covariance, Covariance):
         if isinstance(covariance, WithGaps):
             raise _nothing_to_estimate(covariance)
         model, dtype = covariance._as_argument(for_fit=True), covariance._dtype(dtype)
-    else:
+    elif covariance is not None:
         model, dtype = trace_family(covariance, start, data.X.shape[-2], dtype, mask, X=X)
     if as_flag(estimate_within, "estimate_within") and getattr(model, "_serial", None) is None:
         raise ValueError(
@@ -132,7 +138,7 @@ def fit_each(
         )
     options = method == "reml", bool(estimate_within)
     own = None if weights is None else as_array(weights, "weights")
-    result = _batched_fit(data.astype(dtype), model, as_scale(scale), own, *options)
+    result = _batched_fit(data.astype(dtype), model, as_scale(scale), own, levels, *options)
     estimate, fit = with_public_terms(result.covariance), with_names(result.fit, X)
     if isinstance(covariance, Covariance):
         estimate = covariance._as_result(estimate)
@@ -141,35 +147,40 @@ def fit_each(
     )
 
 
-@compiled(4, 5, lean=lambda out: out.fit.coef)
+@compiled(5, 6, lean=lambda out: out.fit.coef)
 def _batched_fit(
     data: Observations,
-    model: Covariance | UserFamily,
+    model: Covariance | UserFamily | None,
     scale: Array | None,
     weights: Array | None,
+    levels: Groups | None,
     restricted: bool,
     estimate_within: bool,
 ) -> CovarianceFit:
     real = data.y.real.dtype
 
     def single(*parts: Any) -> CovarianceFit:
-        one, (given, scale, weights) = Observations(*parts[:4]), parts[4:]
+        one, (given, scale, weights, levels) = Observations(*parts[:4]), parts[4:]
         if weights is not None and isinstance(given, Covariance):
             given = given._with_variances(given._variances / weights.astype(real))
+        elif given is None:
+            given = jnp.ones((), real) if weights is None else 1 / weights.astype(real)
         scale = None if scale is None else scale.astype(real)
         at_start = given.estimate(given.start)[1] if isinstance(given, UserFamily) else given
         one = one.without_infinite_variances(at_start)
-        family = (
-            given
-            if isinstance(given, UserFamily)
-            else _family(given, one.keep, real, estimate_within)
-        )
+        is_structured = isinstance(given, Covariance)
+        family = _family(given, one.keep, real, estimate_within) if is_structured else given
+        if levels is not None:
+            inner, variances = (family, given._variances) if is_structured else (None, given)
+            family = LevelFamily.of(inner, jnp.asarray(variances, real), levels, one.keep)
         return _fit(one, family, at_start, scale, restricted)
 
     own_mask = bool(row_batch(data.mask))
     workspace = model._workspace(own_mask) if isinstance(model, Covariance) else 0
-    shapes = [*data.batch_shapes, (), getattr(scale, "shape", ()), row_batch(weights)]
-    return over_leading_axes(single, shapes, *data, model, scale, weights, workspace=workspace)
+    shapes = [*data.batch_shapes, (), getattr(scale, "shape", ()), row_batch(weights), ()]
+    return over_leading_axes(
+        single, shapes, *data, model, scale, weights, levels, workspace=workspace
+    )
 
 
 def _family(model: Covariance, keep: Any, real: Any, estimate_within: bool) -> Family:

@@ -50,6 +50,8 @@ class Strategy(NamedTuple):
     variances: tuple[bool, ...] = ()
     # The likelihood may grow without bound. It has run away once θ is this far past the grid's end.
     overshoot: float = np.inf
+    # So many parameters at the end of θ are ratios of residual deviations.
+    ratios: int = 0
 
 
 class Family(abc.ABC):
@@ -68,6 +70,14 @@ class Family(abc.ABC):
     def grid_length(self, squares: Array | None) -> Any:
         """How many of the grid's points to try. `squares` is y's, if the scale is known."""
         return len(self.starts)
+
+    def among_others(self) -> "Family":
+        """As a part of a search for more parameters."""
+        return self
+
+    def with_rows_divided(self, divisors: Array) -> "Family":
+        """For data whose rows are so divided. A correlation of the residuals stays as it is."""
+        return self
 
     def reduce(self, columns: Columns) -> Reduced | None:
         return None

@@ -10,6 +10,7 @@ from jax_bqr._covariances.autoregressive import AR1
 from jax_bqr._covariances.covariance import Covariance
 from jax_bqr._covariances.grouped import Grouped
 from jax_bqr._covariances.kinship import Kinship
+from jax_bqr._estimation.level_family import RATIOS
 
 METHODS = {"reml": "restricted maximum likelihood (REML)", "ml": "maximum likelihood (ML)"}
 
@@ -46,6 +47,12 @@ def estimated_scale(out: Any) -> Any:
     return np.where(np.isinf(np.asarray(out.fit._sampling.df)), scale, scale * df / (df + rank))
 
 
+def level_ratios(out: Any) -> Any:
+    """Each level's residual variance over the scale, if `fit_formula` had a `variance_by`."""
+    is_own = out is not None and not out._by_function and isinstance(out.params, dict)
+    return np.asarray(out.params[RATIOS], float) if is_own and RATIOS in out.params else None
+
+
 def _text(value: Any) -> str:
     return np.array2string(np.asarray(value), precision=6).replace("\n", "")
 
@@ -79,7 +86,7 @@ def _held_fixed(out: Any) -> Iterator[str]:
     if out._by_function:
         held.append("all that the function does not take from its parameters")
     else:
-        if np.ndim(covariance._variances):
+        if np.ndim(covariance._variances) and level_ratios(out) is None:
             held.append("the ratios of the residual variances")
         if (
             isinstance(serial, AR1)

@@ -161,9 +161,12 @@ def _newton_step(
 
 def _not_flat_at_zero(model: Quadratic, strategy: Strategy) -> Quadratic:
     """A variance is the square of θ, so near zero its likelihood may grow only as θ⁴."""
-    if not (strategy.variances and all(strategy.variances)):  # correlations make true ridges there
+    variances = strategy.variances[: len(model.theta) - strategy.ratios]
+    if not (variances and all(variances)):  # correlations make true ridges there
         return model
-    shares = (jnp.abs(model.theta) < _NEAR_ZERO) @ (model.axes / model.units[:, None]) ** 2
+    shares = (np.array(strategy.variances) & (jnp.abs(model.theta) < _NEAR_ZERO)) @ (
+        model.axes / model.units[:, None]
+    ) ** 2
     return model._replace(is_flat=model.is_flat & (shares < 0.99))
 
 

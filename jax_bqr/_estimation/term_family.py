@@ -79,6 +79,9 @@ class TermFamily(Family):
     terms: Terms  # with the columns ZT
     scalings: list[_Scaling]
     serial: AR1Family | None
+    is_whole: bool = dataclasses.field(
+        default=True, metadata={"static": True}
+    )  # all of θ is its own
 
     @classmethod
     def of(cls, model: Grouped, keep: Any, real: Any, serial: AR1Family | None) -> "TermFamily":
@@ -101,7 +104,7 @@ class TermFamily(Family):
 
     @property
     def _has_one_parameter(self) -> bool:
-        return self._widths == [1] and self.serial is None
+        return self._widths == [1] and self.serial is None and self.is_whole
 
     @property
     def strategy(self) -> Strategy:  # type: ignore[override]
@@ -139,6 +142,13 @@ class TermFamily(Family):
             jnp.tile(jnp.stack([low, high]), (len(points), 1)),
         )
         return jnp.concatenate(both, axis=1)
+
+    def among_others(self) -> "TermFamily":
+        return dataclasses.replace(self, is_whole=False)
+
+    def with_rows_divided(self, divisors: Array) -> "TermFamily":
+        terms = tuple(term.with_columns(term.Z / divisors[:, None]) for term in self.terms.terms)
+        return dataclasses.replace(self, terms=dataclasses.replace(self.terms, terms=terms))
 
     def grid_length(self, squares: Array | None) -> Array:
         return rotated.grid_length(self.scalings[0].precisions, squares)

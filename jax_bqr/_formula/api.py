@@ -21,6 +21,7 @@ def fit_formula(
     weights: Any = None,
     correlation: Covariance | None = None,
     method: Literal["reml", "ml"] = "reml",
+    variance_by: str | None = None,
 ) -> FormulaFit:
     """Fit a linear or linear mixed model, written as in lme4, to a table.
 
@@ -39,6 +40,7 @@ def fit_formula(
             columns, as in `AR1(0.0, times="week", groups="subject")`. Beside a random term it must
             be an `AR1`.
         method: `"reml"` or `"ml"`.
+        variance_by: The name of a factor. Each of its levels gets its own residual variance.
 
     Returns:
         A `FormulaFit`. A search that did not converge gives a warning.
@@ -63,15 +65,18 @@ def fit_formula(
             "correlation must be a covariance such as AR1(0.0, groups=...); got "
             f"{type(correlation).__name__}."
         )
+    if not isinstance(variance_by, str | None):
+        raise TypeError(f"variance_by must be a column's name; got {type(variance_by).__name__}.")
     _require_extra()
     from jax_bqr._formula.correlations import to_estimate
     from jax_bqr._formula.model import read_model
 
     caller = sys._getframe(1)
     scope = collections.ChainMap(dict(caller.f_locals), caller.f_globals)
-    model = read_model(formula, table, responses, weights, correlation, scope)
+    model = read_model(formula, table, responses, weights, correlation, scope, variance_by)
     X, covariance = model.in_place(model.design.fixed.values), to_estimate(model)
-    result = run_fit(X, model.y, model.weights, covariance, method, model.design.fixed.names)
+    errors = model.weights, covariance, model.variance_by
+    result = run_fit(X, model.y, *errors, method, model.design.fixed.names)
     fit = FormulaFit(formula, method, result, X, model, covariance)
     converged = np.asarray(
         np.isfinite(result.coef).all(axis=-1) if isinstance(result, GLSResult) else result.converged
@@ -125,7 +130,9 @@ def compare(*fits: FormulaFit) -> Any:
             )
     from jax_bqr._formula import nesting, tables
 
-    models = [nesting.Candidate(f.X, f.y, f._weights, f._start, f._rows) for f in fits]
+    models = [
+        nesting.Candidate(f.X, f.y, f._weights, f._start, f._rows, f._variance_by) for f in fits
+    ]
     return tables.comparison(
         [fit._by_maximum_likelihood() for fit in fits],
         lambda small, large: nesting.is_special_case(models[small], models[large]),

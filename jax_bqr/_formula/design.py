@@ -123,7 +123,7 @@ class Design:
         parts = parts if with_random else []
         all_blocks = [self.blocks[0], *(blocks for _, blocks, _ in parts)]
         codes = [code for blocks in all_blocks for block in blocks for code, _ in block]
-        values = {c: self._recoded(c, table) for c in dict.fromkeys(codes + self.parsed.offsets)}
+        values = {c: self.recoded(c, table) for c in dict.fromkeys(codes + self.parsed.offsets)}
         groups = [
             part.grouping.find([self._on_table(code, table) for code in term.grouping])
             for term, _, part in parts
@@ -145,14 +145,14 @@ class Design:
         names = (re.sub(r"^(?:C|factor)\((?:`([^`]*)`|([\w.]+))\)$", r"\1\2", x) for x in labels)
         return Grouping.of(":".join(names), [self._used(code) for code in term])
 
-    def _recoded(self, code: str, table: Table) -> NDArray[Any]:
+    def recoded(self, code: str, table: Table, refuses_unseen: bool = True) -> NDArray[Any]:
         variable, new = self.variables[code], self._on_table(code, table)
         if variable.column.levels is None:
             numbers = columns.require_numbers(new, f"Column {variable.label!r}")
             require_finite(numbers, variable.label)
             return numbers
         codes = new.codes_among(variable.column.levels, UNSEEN)
-        if (codes == UNSEEN).any():
+        if refuses_unseen and (codes == UNSEEN).any():
             new = new.as_factor()
             level = (new.levels or [])[new.values[codes == UNSEEN][0]]
             raise ValueError(

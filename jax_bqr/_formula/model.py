@@ -19,15 +19,20 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jax_bqr._covariances.covariance import Covariance
+from jax_bqr._covariances.kinship import Kinship
 from jax_bqr._formula import coding, columns, correlations, syntax, variables
 from jax_bqr._formula.columns import Column, Table
 from jax_bqr._formula.design import Design
 from jax_bqr._formula.expressions import Expression
 from jax_bqr._formula.functions import BUILT_IN
 from jax_bqr._formula.names import Aliases
+from jax_bqr._formula.record import VarianceBy
 from jax_bqr._formula.responses import column_names, read_responses, read_weights
 from jax_bqr._formula.variables import Values
 from jax_bqr._inputs import host
+
+# Each step of the search evaluates the likelihood twice for each of them.
+_MOST_VARIANCES = 100
 
 
 class Model(NamedTuple):
@@ -37,6 +42,7 @@ class Model(NamedTuple):
     responses: list[Any] | None
     correlation: Covariance | None
     dropped: dict[str, int]  # the rows, by reason
+    variance_by: VarianceBy | None = None
 
     @property
     def y(self) -> NDArray[Any]:
@@ -63,6 +69,7 @@ def read_model(
     weights: Any,
     correlation: Covariance | None,
     scope: Mapping[str, Any],
+    variance_by: str | None = None,
 ) -> Model:
     table = Table(given)
     aliases = Aliases(table.names, collections.ChainMap(scope, BUILT_IN))  # type: ignore[arg-type]
@@ -83,6 +90,8 @@ def read_model(
     correlation, lacks_label = correlations.on_table(correlation, table)
 
     gaps = [lacks_label, *(each.values.missing for each in found.values())]
+    strata = None if variance_by is None else table.column(variance_by).as_factor()
+    gaps += [] if strata is None else [strata.missing]
     is_missing = np.any(gaps, axis=0) | np.isnan(Y) | (False if w is None else np.isnan(w))
     is_used = ~is_missing if w is None else ~is_missing & (w > 0)
     rows, has_values = (np.atleast_2d(flags).any(axis=0) for flags in (is_used, ~is_missing))
@@ -97,7 +106,26 @@ def read_model(
     }
     w = None if w is None else np.where(w > 0, w, 1)
     design = _design(parsed, found, data, rows)
-    return Model(design, np.where(is_used, Y, np.nan), w, names, correlation, dropped)
+    by = None if strata is None else _variance_by(str(variance_by), strata, rows, correlation)
+    return Model(design, np.where(is_used, Y, np.nan), w, names, correlation, dropped, by)
+
+
+def _variance_by(
+    name: str, factor: Column, rows: Any, correlation: Covariance | None
+) -> VarianceBy:
+    used = np.unique(factor.values[rows])
+    levels = [columns.plain((factor.levels or [])[code]) for code in used]
+    columns.require_tidy(levels, name)
+    if not 2 <= len(levels) <= _MOST_VARIANCES:
+        raise ValueError(
+            f"variance_by needs a factor with 2 to {_MOST_VARIANCES} levels, but {name!r} has "
+            f"{len(levels):,} on the rows used."
+        )
+    if isinstance(correlation, Kinship):
+        raise ValueError("variance_by cannot go with a Kinship. Pass its within a vector instead.")
+    given = np.asarray(1 if correlation is None else correlation._variances)
+    codes = (np.searchsorted(used, factor.values) * rows).astype(np.int32)
+    return VarianceBy(name, levels, codes, 1.0 if given.ndim else float(given))
 
 
 def _evaluated(

@@ -13,6 +13,7 @@ from jax_bqr._covariances.compound_symmetry import CompoundSymmetry
 from jax_bqr._covariances.covariance import Covariance
 from jax_bqr._covariances.grouped import Grouped
 from jax_bqr._covariances.kinship import Kinship
+from jax_bqr._formula.record import VarianceBy
 
 # What may be left of a column, relative to its norm, that lies in a span. Z may be in float32.
 _OF_DOUBLES, _OF_SINGLES = 1e-8, 1e-4
@@ -24,6 +25,7 @@ class Candidate(NamedTuple):
     weights: NDArray[Any] | None
     covariance: Covariance | None
     rows: NDArray[np.bool_]
+    variance_by: VarianceBy | None
 
 
 def is_special_case(small: Candidate, large: Candidate) -> bool:
@@ -36,6 +38,7 @@ def is_special_case(small: Candidate, large: Candidate) -> bool:
         and _have_like_variances(small, large)
         and _lies_in(_variance_terms(small), _variance_terms(large), _OF_SINGLES)
         and _has_series_of(small, large)
+        and _is_scaled_alike(small, large)
     )
 
 
@@ -67,7 +70,18 @@ def _variance_terms(model: Candidate) -> NDArray[Any]:
     """Σ is a sum of fixed matrices, each times a parameter. Here each meets two random vectors."""
     V = np.random.default_rng(0).standard_normal((model.rows.sum(), 2))
     residual = np.atleast_2d(_variances(model))[0, :, None] * V
-    return np.column_stack([M.ravel() for M in (residual, *_products(model, V))])
+    codes = np.zeros(len(V)) if model.variance_by is None else model.variance_by.codes[model.rows]
+    by_level = (residual * (codes == code)[:, None] for code in np.unique(codes))
+    return np.column_stack([M.ravel() for M in (*by_level, *_products(model, V))])
+
+
+def _is_scaled_alike(small: Candidate, large: Candidate) -> bool:
+    """The levels' deviations scale a compound symmetry, but not the like random intercept."""
+    if small.variance_by is None or small.covariance is None:
+        return True
+    return isinstance(small.covariance, CompoundSymmetry) == isinstance(
+        large.covariance, CompoundSymmetry
+    )
 
 
 def _products(model: Candidate, V: NDArray[Any]) -> Iterator[NDArray[Any]]:

@@ -13,6 +13,15 @@ from jax_bqr._estimation.result import CovarianceFit
 from jax_bqr._regression.result import GLSResult
 
 
+class VarianceBy(NamedTuple):
+    """The factor whose levels have residual variances of their own. It is stored in pickles."""
+
+    name: str
+    levels: list[Any]
+    codes: NDArray[np.int32]  # for each row of the table
+    given: float  # the variance that a `correlation` came with, if it has one for all rows
+
+
 class Record(NamedTuple):
     formula: str
     design: Any
@@ -21,6 +30,7 @@ class Record(NamedTuple):
     mask: NDArray[np.bool_]  # those of each response
     dropped: dict[str, int]
     is_weighted: bool
+    variance_by: "VarianceBy | None"
     gls: GLSResult
     estimated: CovarianceFit | None  # which holds `gls`, if the model has a covariance
     tests: Any  # either of them: what has the standard errors and the tests to report

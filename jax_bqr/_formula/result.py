@@ -1,15 +1,17 @@
 """The result of `fit_formula`. Its methods import what needs pandas when they are called."""
 
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jax_bqr._covariances.covariance import Covariance
+from jax_bqr._covariances.groups import Groups
 from jax_bqr._estimation.covariance_fit import fit_each
 from jax_bqr._estimation.result import CovarianceFit
-from jax_bqr._formula.record import Record, record_of
+from jax_bqr._formula.record import Record, VarianceBy, record_of
 from jax_bqr._inputs.checks import as_flag
 from jax_bqr._regression.gls import gls
 from jax_bqr._regression.result import GLSResult
@@ -26,6 +28,7 @@ def run_fit(
     y: NDArray[Any],
     weights: NDArray[Any] | None,
     covariance: Covariance | None,
+    variance_by: VarianceBy | None,
     method: Any,
     names: list[str],
 ) -> CovarianceFit | GLSResult:
@@ -34,12 +37,15 @@ def run_fit(
     mask = mask[0] if mask.ndim == 2 and (mask == mask[0]).all() else mask
     mask, labelled = None if mask.all() else mask, X.view(_Labelled)
     labelled.columns = names
-    if covariance is None:
+    if covariance is None and variance_by is None:
         return gls(labelled, y, weights=weights, mask=mask)
     is_serial = getattr(covariance, "_serial", None) is not None
     # Weights that all responses share are in the covariance already.
-    own = weights if weights is not None and weights.ndim > 1 else None
-    return fit_each(labelled, y, covariance, None, method, mask, None, is_serial, own)
+    own = weights if covariance is None or np.ndim(weights) > 1 else None  # type: ignore[arg-type]
+    levels = variance_by and Groups(variance_by.codes, len(variance_by.levels))  # type: ignore[arg-type]
+    return fit_each(
+        labelled, y, covariance, None, method, mask, None, is_serial, own, levels or None
+    )
 
 
 class FormulaFit:
@@ -55,6 +61,8 @@ class FormulaFit:
         mask: Like y, and True on the rows that are used.
     """
 
+    _variance_by: VarianceBy | None = None  # which a stored fit may lack
+
     def __init__(
         self, formula: str, method: str, result: Any, X: NDArray[Any], model: Any, start: Any
     ):
@@ -63,6 +71,7 @@ class FormulaFit:
         self.X, self.y, self.mask = X, model.y, ~np.isnan(model.observed)
         self._rows, self._weights, self._dropped = model.design.rows, model.weights, model.dropped
         self._start, self._design, self._observed = start, model.design, model.observed
+        self._variance_by = model.variance_by
 
     def coefficients(self, level: float = 0.95) -> Any:
         """By coefficient: `estimate`, `stderr`, `df`, `t`, `p`, `lower` and `upper`.
@@ -75,12 +84,64 @@ class FormulaFit:
         """Type III tests, by term: `F`, `df_num`, `df_den` and `p`."""
         return _tables().anova(self._record)
 
+    def means(
+        self,
+        factors: str | Sequence[str],
+        *,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+    ) -> Any:
+        """Estimated marginal means, by level: `estimate`, `stderr`, `df`, `lower` and `upper`.
+
+        Other factors are averaged with equal weights, and numbers are held at their means. A mean
+        that an empty cell makes inestimable is NaN.
+
+        Args:
+            factors: One or more columns of the fixed terms. One of numbers needs `at`.
+            by: More of them, which come first in the index.
+            at: For any column, the values or levels to use in place of its own.
+            level: That of the intervals, which are not adjusted.
+        """
+        from jax_bqr._formula.means import means
+
+        return means(self._record, factors, by, at, level)
+
+    def contrasts(
+        self,
+        factor: str,
+        *,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        reference: Any = None,
+        adjust: Literal["holm", "tukey", "none"] = "holm",
+        level: float = 0.95,
+    ) -> Any:
+        """Differences of `means`, named "later - earlier", with the columns of `coefficients`.
+
+        Args:
+            factor: The column whose levels are compared.
+            by: Columns within each of whose levels the contrasts are a family.
+            at: As in `means`.
+            reference: The level to compare each other with. By default all pairs are compared.
+            adjust: How p-values and intervals allow for the family. Holm's intervals are
+                Bonferroni's.
+            level: That of the intervals.
+        """
+        from jax_bqr._formula.means import contrasts
+
+        return contrasts(self._record, factor, by, at, reference, adjust, level)
+
+    def residuals(self, random: bool = True) -> NDArray[Any]:
+        """The response less `predict` with the same `random`: like y, and NaN on dropped rows."""
+        return _tables().residuals(self._record, as_flag(random, "random"))  # type: ignore[no-any-return]
+
     def variances(self) -> Any:
         """A row for each variance: `group`, `term`, `variance`, `sd` and `correlation`.
 
         The correlation is that with the first effect of the same random term. Those with its
         second and later effects follow as `correlation_2` and so on, if there are any. In the row
-        of the residuals it is the estimated `rho`.
+        of the residuals it is the estimated `rho`. With `variance_by` each level has such a row.
         """
         return _tables().variances(self._record)
 
@@ -134,13 +195,14 @@ class FormulaFit:
     def _record_of(self, result: CovarianceFit | GLSResult) -> Record:
         about = {"formula": self.formula, "responses": self.responses, "dropped": self._dropped}
         about |= {"rows": self._rows, "mask": self.mask, "is_weighted": self._weights is not None}
-        return record_of(result, self._design, **about)
+        return record_of(result, self._design, variance_by=self._variance_by, **about)
 
     def _by_maximum_likelihood(self) -> Record:
-        if self.method == "ml" or self._start is None:
+        if self.method == "ml" or isinstance(self.result, GLSResult):
             return self._record
         names = list(self._record.gls.names)
-        return self._record_of(run_fit(self.X, self.y, self._weights, self._start, "ml", names))
+        errors = self._weights, self._start, self._variance_by
+        return self._record_of(run_fit(self.X, self.y, *errors, "ml", names))
 
 
 def _tables() -> Any:

@@ -30,6 +30,8 @@ def _heading(fit: Record) -> Iterator[str]:
     yield f"Formula: {fit.formula}"
     dropped = [f"{count} dropped for {reason}" for reason, count in fit.dropped.items() if count]
     yield f"Rows: {', '.join([f'{fit.rows.sum()} used', *dropped])}"
+    if fit.variance_by is not None:
+        yield f"Residual variances by: {fit.variance_by.name}"
     if design.random:
         groups = dict.fromkeys(f"{g.name} {g.codes.max() + 1}" for _, g in design.random)
         yield f"Groups: {', '.join(groups)}"
@@ -41,7 +43,11 @@ def _one_response(fit: Record) -> Iterator[str]:
     yield f"AIC {found.aic:.2f}, BIC {found.bic:.2f}, {name} {found.loglik:.2f}"
     yield f"\nVariances:\n{_text(tables.variances(fit), index=False)}"
     if result is not None and isinstance(result.params, dict) and "ar" in result.params:
-        yield ", ".join(f"{key} {np.round(np.asarray(v), 4)}" for key, v in result.params.items())
+        yield ", ".join(
+            f"{key} {np.round(np.asarray(v), 4)}"
+            for key, v in result.params.items()
+            if key in ("ar", "ma")
+        )
     tests = ", with Satterthwaite's degrees of freedom" * (result is not None)
     yield f"\nCoefficients{tests}:\n{_text(tables.coefficients(fit).rename_axis(None))}\n"
 

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jax_bqr._covariances.kinship import Kinship
+from jax_bqr._estimation.notes import level_ratios
 from jax_bqr._formula import type_three
 from jax_bqr._formula.columns import Table, as_text
 from jax_bqr._formula.record import Record
@@ -25,14 +26,16 @@ class Block(NamedTuple):
     between: NDArray[Any]  # (..., r, r), in the units of y
 
 
-def _table(fit: Record, index: pd.Index, **columns: Any) -> pd.DataFrame:
+def by_response(fit: Record, index: pd.Index, **columns: Any) -> pd.DataFrame:
     """Each column broadcasts to (responses, index)."""
     shape = (*fit.batch, len(index))
     flat = {name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()}
     flat = {name: v.astype(float) if v.dtype.kind == "f" else v for name, v in flat.items()}
     if fit.responses is not None:
         responses = pd.Index(fit.responses, name="response")
-        index = pd.MultiIndex.from_product([responses, index])
+        outer, inner = np.indices(shape).reshape(2, -1)
+        parts = [index.get_level_values(i)[inner] for i in range(index.nlevels)]
+        index = pd.MultiIndex.from_arrays([responses[outer], *parts])
     return pd.DataFrame(flat, index=index)
 
 
@@ -45,7 +48,7 @@ def coefficients(fit: Record, level: float = 0.95) -> pd.DataFrame:
     columns = {"estimate": coef, "stderr": stderr, "df": fit.df, "t": t, "p": p}
     columns |= {"lower": lower, "upper": upper}
     columns = {name: np.where(fit.gls.estimable, x, np.nan) for name, x in columns.items()}
-    return _table(fit, pd.Index(list(fit.gls.names), name="coefficient"), **columns)
+    return by_response(fit, pd.Index(list(fit.gls.names), name="coefficient"), **columns)
 
 
 def anova(fit: Record) -> pd.DataFrame:
@@ -65,7 +68,7 @@ def anova(fit: Record) -> pd.DataFrame:
         found[:, members, places] = _f_test(theirs, np.stack(Cs))
     F, df_num, df_den, log_p = found
     index = pd.Index(list(shared), name="term")
-    return _table(fit, index, F=F, df_num=df_num.astype(int), df_den=df_den, p=np.exp(log_p))
+    return by_response(fit, index, F=F, df_num=df_num.astype(int), df_den=df_den, p=np.exp(log_p))
 
 
 def _f_test(tests: Any, C: NDArray[Any]) -> NDArray[Any]:
@@ -115,19 +118,38 @@ def variances(fit: Record) -> pd.DataFrame:
     if isinstance(covariance, Kinship):
         rows.append(("Kinship", "", fit.scale * np.asarray(covariance.between), []))
     rho = getattr(getattr(covariance, "within", covariance), "rho", None)
-    own = np.asarray(1 if covariance is None else covariance._variances)
-    if own.ndim > len(batch):  # unequal variances are relative to the scale
-        own = np.asarray(1)
-    rows.append(("Residual", "", fit.scale * own, [] if rho is None else [np.asarray(rho)]))
+    for term, variance in _residual_variances(fit):
+        rows.append(
+            ("Residual", term, fit.scale * variance, [] if rho is None else [np.asarray(rho)])
+        )
 
     groups, terms, values, earlier = zip(*rows, strict=True)
     columns = {"variance": np.stack(values, axis=-1), "sd": np.sqrt(np.stack(values, axis=-1))}
     for j in range(max(1, *map(len, earlier))):
         found = [own[j] if j < len(own) else np.full(batch, np.nan) for own in earlier]
         columns["correlation" + f"_{j + 1}" * (j > 0)] = np.stack(found, axis=-1)
-    return _table(
+    return by_response(
         fit, pd.RangeIndex(len(rows)), group=np.array(groups), term=np.array(terms), **columns
     )
+
+
+def _residual_variances(fit: Record) -> Iterator[tuple[str, Any]]:
+    """Over the scale. Variances that were given for each row are relative to these."""
+    if fit.variance_by is None:
+        own = np.asarray(1 if fit.covariance is None else fit.covariance._variances)
+        yield "", 1 if own.ndim > len(fit.batch) else own
+    else:
+        ratios = np.moveaxis(level_ratios(fit.estimated), -1, 0) * fit.variance_by.given
+        yield from zip(map(as_text, fit.variance_by.levels), ratios, strict=True)
+
+
+def residuals(fit: Record, random: bool) -> NDArray[Any]:
+    found = np.array(fit.gls.residuals, float)
+    for (Z, grouping), effects in zip(
+        fit.design.random * random, _effects_by_level(fit), strict=random
+    ):
+        found[..., fit.rows] -= (effects[..., grouping.codes, :] * Z.values).sum(axis=-1)
+    return np.where(fit.mask, found, np.nan)
 
 
 def _effects_by_level(fit: Record) -> Iterator[NDArray[Any]]:
@@ -147,7 +169,7 @@ def random_effects(fit: Record) -> dict[str, pd.DataFrame]:
             ":".join(map(as_text, own)) if len(own) > 1 else own[0] for own in grouping.levels
         ]
         columns = {f"column {j}": effects[..., j] for j in range(len(Z.names))}
-        table = _table(fit, pd.Index(labels, name=grouping.name), **columns)
+        table = by_response(fit, pd.Index(labels, name=grouping.name), **columns)
         parts.setdefault(grouping.name, []).append(table.set_axis(Z.names, axis=1))
     return {name: pd.concat(tables, axis=1) for name, tables in parts.items()}
 
@@ -177,6 +199,8 @@ def criteria(fit: Record) -> Criteria:
         loglik = np.where(estimated.converged, loglik, np.nan)
         count += estimated._uncertainty.changes.shape[-1]  # type: ignore[union-attr]
     parameters = np.asarray(fit.gls.rank) + count
+    if fit.variance_by is not None:  # a response may have lost a level
+        parameters = parameters - np.isnan(level_ratios(estimated)).sum(axis=-1)
     with np.errstate(all="ignore"):
         penalties = 2 * parameters, np.log(fit.mask.sum(axis=-1)) * parameters
     return Criteria(loglik, parameters, *(penalty - 2 * loglik for penalty in penalties))
@@ -199,4 +223,4 @@ def comparison(fits: Sequence[Record], is_nested: Callable[[int, int], bool]) ->
     formulas = [fit.formula for fit in fits]
     labels = [f if formulas.count(f) == 1 else f"{f} [{i}]" for i, f in enumerate(formulas)]
     index = pd.Index([labels[i] for i in order], name="fit")
-    return _table(fits[0], index, aic=aic, bic=bic, loglik=loglik, chi2=chi2, df=df, p=p)
+    return by_response(fits[0], index, aic=aic, bic=bic, loglik=loglik, chi2=chi2, df=df, p=p)

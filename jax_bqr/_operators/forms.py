@@ -129,6 +129,11 @@ def as_linear_map(
         traced, result = _trace_function(
             function, name, (n,), dtype, sharding.varying_axes(data), True
         )
+        if result.dtype.kind == "c" and np.dtype(dtype).kind != "c":
+            raise TypeError(
+                f"{name} makes real data complex, which would change its likelihood. For a real Σ, "
+                "return jnp.concatenate([w.real, w.imag]). For a complex one, pass complex data."
+            )
         dtype, given = working_dtype(dtype, result.dtype), dtype
         if dtype == given:
             _require_type(result, name, dtype)
@@ -253,9 +258,10 @@ def _trace_function(
         trace = jax.make_jaxpr(lambda v: function(v), return_shape=True)
         closed, result = trace(sharding.varying_type(shape, dtype, axes))
     except jax.errors.JAXTypeError as error:
+        foreign = ", or wrap foreign code in a SciPy LinearOperator" * (not may_grow)
         raise TypeError(
             f"{name} cannot be traced. Write it with jax.numpy, without NumPy calls or Python "
-            "branches on its argument, or wrap foreign code in a SciPy LinearOperator."
+            f"branches on its argument{foreign}."
         ) from error
     except (TypeError, ValueError, IndexError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError

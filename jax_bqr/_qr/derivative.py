@@ -79,15 +79,6 @@ def product_from_data(
     return BY @ T, None if dBY is None else dBY @ T
 
 
-def with_value(Z: Array, from_R: Array, holds: Array) -> Array:
-    """Z's derivative, with the value that comes from R⁻¹ where that `holds`.
-
-    A Z from singular vectors has errors in proportion to X's largest column, and B magnifies them.
-    """
-    fixed = lax.stop_gradient(Z)
-    return jnp.where(holds, lax.stop_gradient(from_R), fixed) + (Z - fixed)
-
-
 @compiled()
 def tangents(
     Q: Array, R: Array, inverse: Inverse, BQ: Array, B: Operator, change: Change

@@ -7,8 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_bqr._algebra.arrays import adjoint, hermitian_part, identity_like, nan_unless, nonzero
-from jax_bqr._algebra.small_polar import small_polar
+from jax_bqr._algebra.arrays import (
+    adjoint,
+    column_norms,
+    hermitian_part,
+    identity_like,
+    nan_unless,
+    nonzero,
+)
+from jax_bqr._algebra.small_polar import mirrored, small_polar
 from jax_bqr._backend import lapack, sharding
 from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.linear import is_zero, unchanged
@@ -19,7 +26,7 @@ from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.forms import OperatorLike
 from jax_bqr._operators.operator import Operator
 from jax_bqr._qr.algorithms import Need, unpivoted_qr
-from jax_bqr._qr.derivative import product_from_data, with_value
+from jax_bqr._qr.derivative import product_from_data
 from jax_bqr._qr.methods import Auto
 from jax_bqr._qr.split_rows import as_rows, on_rows, row_count
 from jax_bqr._qr.svd import resolution
@@ -103,9 +110,9 @@ def _decomposition_jvp(primals: Any, tangents: Any) -> Any:
     # HΩ + ΩH is (sᵢ + sⱼ)Ωᵢⱼ along V. Where both vanish, U is arbitrary and is held fixed.
     is_free = is_null[:, None] & is_null
     over_sums = jnp.where(is_free, 0, 1 / jnp.where(is_free, 1, s[:, None] + s))
-    inverse = _lyapunov(H, V, jnp.where(is_null, 0, over_sums), 2 * identity_like(H))
     holds = jnp.broadcast_to(~is_null.any(), s.shape)
-    inverse = with_value(inverse, Z * unit, holds)
+    pseudo_inverse = V * jnp.where(is_null, 0, 1 / jnp.where(is_null, 1, s)) @ adjoint(V)
+    inverse = _inverse(H, jnp.where(holds, Z * unit, pseudo_inverse))
     BU, dBU = product_from_data(B, dB, U, X, inverse, holds)
 
     dX = jnp.zeros_like(X) if is_zero(dX) else dX
@@ -114,10 +121,19 @@ def _decomposition_jvp(primals: Any, tangents: Any) -> Any:
     skew = C - adjoint(C) + (E @ H - H @ E) / 2
     turn = _lyapunov(H, V, over_sums, skew) - E / 2
     dU = dX @ (inverse / unit) + U @ (turn - C @ inverse)
-    return result, (PolarResult(dU, unit * hermitian_part(C - turn @ H)), unchanged(spectrum))
+    dH = unit * mirrored(C - turn @ H, column_norms(lax.stop_gradient(H)))
+    return result, (PolarResult(dU, dH), unchanged(spectrum))
 
 
 _decomposition.defjvp(_decomposition_jvp, symbolic_zeros=True)
+
+
+def _inverse(H: Array, known: Array) -> Array:
+    """The value is `known`, and the derivative is that of H⁻¹."""
+    multiply, solve = full_precision(lambda Y: H @ Y), full_precision(lambda _, F: known @ F)
+    solve_transposed = full_precision(lambda _, F: known.T @ F)
+    inverse: Array = lax.custom_linear_solve(multiply, identity_like(H), solve, solve_transposed)
+    return inverse
 
 
 def _lyapunov(H: Array, V: Array, over_sums: Array, F: Array) -> Array:

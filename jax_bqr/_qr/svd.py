@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jax_bqr._algebra import tolerances
@@ -30,9 +31,12 @@ from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.forms import OperatorLike
 from jax_bqr._operators.operator import Operator
 from jax_bqr._qr.algorithms import Need, unpivoted_qr
-from jax_bqr._qr.derivative import product_and_tangent, product_from_data, with_value
+from jax_bqr._qr.derivative import product_and_tangent, product_from_data
 from jax_bqr._qr.methods import Auto
 from jax_bqr._qr.split_rows import as_rows, on_rows, row_count
+
+# A unit vector's product with a probe is about one.
+_SMALL_ANCHOR = 0.3
 
 
 class SVDResult(NamedTuple):
@@ -89,15 +93,28 @@ def _batched_svd(X: Array, B: Operator, rank: int) -> SVDResult:
     )
 
 
-def _anchors(Vh: Array) -> Array:
-    """Each row's product with a fixed vector. Keeping it positive fixes the row's phase."""
-    return Vh @ probe_weights(Vh.shape[1], Vh.dtype)  # type: ignore[no-any-return]
+def _probes(Vh: Array) -> Array:
+    """A fixed vector for each row. Keeping their product positive fixes the row's phase.
+
+    The derivative of a complex phase divides by that product, so a small one gets another vector.
+    """
+    first, second = np.split(probe_weights(2 * Vh.shape[1], Vh.dtype), 2)
+    sizes = jnp.abs(Vh @ first), jnp.abs(Vh @ second)
+    is_poor = jnp.iscomplexobj(Vh) & (sizes[0] < jnp.minimum(sizes[1], _SMALL_ANCHOR))
+    return jnp.where(is_poor[:, None], second, first)
+
+
+class _Extras(NamedTuple):
+    """For the derivative."""
+
+    Z: Array  # at full rank, U = XZ
+    probes: Array
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @full_precision
-def _decomposition(rank: int, X: Array, B: Operator) -> tuple[SVDResult, Array]:
-    """All triplets, of which the first `rank` are sound, and at full rank the Z with U = XZ."""
+def _decomposition(rank: int, X: Array, B: Operator) -> tuple[SVDResult, _Extras]:
+    """All triplets, of which the first `rank` are sound."""
     is_partial = rank < min(B.rows.count(X), X.shape[1])
     Q, R = unpivoted_qr(X, B, None, Auto(), Need.ANY_RANK if is_partial else Need.FULL_RANK)
     valid = ~jnp.isnan(R[0, 0])
@@ -105,9 +122,10 @@ def _decomposition(rank: int, X: Array, B: Operator) -> tuple[SVDResult, Array]:
     if is_partial:  # past the rank of B, Q has zero columns
         dead = B.rows.largest(jnp.abs(Q).max(axis=0)) == 0
         valid &= (dead @ abs2(U[:, :rank])).sum() <= tolerances.eps(X.dtype)
-    phases = sign(_anchors(Vh))
+    probes = _probes(Vh)
+    phases = sign((Vh * probes).sum(axis=1))
     result = SVDResult(Q @ (U * phases), s, phases.conj()[:, None] * Vh)
-    return nan_unless(valid, result), lapack.inverse(R[:, : len(R)]) @ (U * phases)
+    return nan_unless(valid, result), _Extras(lapack.inverse(R[:, : len(R)]) @ (U * phases), probes)
 
 
 def resolution(X: Array, s: Array, V: Array, B: Operator) -> Array:
@@ -128,7 +146,7 @@ def _decomposition_jvp(rank: int, primals: Any, tangents: Any) -> Any:
     Vectors whose singular values cannot be told apart do not mix; those of a zero stay put.
     """
     (X, B), (dX, dB), inner = primals, tangents, primals[1].rows.quick_inner
-    result = (U, s, Vh), Z = _decomposition(rank, X, B)
+    result = (U, s, Vh), extras = _decomposition(rank, X, B)
     unit, V = nonzero(jax.lax.stop_gradient(s[0])), adjoint(Vh)
     X, dX, values = X / unit, jnp.zeros_like(X) if is_zero(dX) else dX / unit, s / unit
 
@@ -142,9 +160,12 @@ def _decomposition_jvp(rank: int, primals: Any, tangents: Any) -> Any:
         BU, dBU = product_and_tangent(B, dB, U)
     else:
         holds = jnp.broadcast_to(~is_null.any(), s.shape)
-        BU, dBU = product_from_data(
-            B, dB, U, X, with_value(V * reciprocals, Z * unit, holds), holds
+        # V's errors follow X's largest column, and B would magnify them. So the value is from R⁻¹.
+        Z = V * reciprocals
+        Z = jax.lax.stop_gradient(jnp.where(holds, extras.Z * unit, Z)) + (
+            Z - jax.lax.stop_gradient(Z)
         )
+        BU, dBU = product_from_data(B, dB, U, X, Z, holds)
 
     def response(f: Array, F: Array, g: Array, G: Array) -> tuple[Array, Array]:
         """dU and dV, outside each cluster, with dU·S − X·dV = f and dV·S − XᴴB·dU = g.
@@ -174,10 +195,11 @@ def _decomposition_jvp(rank: int, primals: Any, tangents: Any) -> Any:
     twist = (F - adjoint(F)) / jnp.where(is_null & is_null[:, None], jnp.inf, row + column)
     dU, dVh = dU + more[0] + U @ jnp.where(tied, twist - E / 2, 0), adjoint(dV + more[1])
     if jnp.iscomplexobj(X):
-        spin = 1j * (_anchors(dVh).imag / nonzero(_anchors(Vh).real))
+        anchors, moves = ((M * extras.probes).sum(axis=1) for M in (Vh, dVh))
+        spin = 1j * (moves.imag / nonzero(anchors.real))
         dU, dVh = dU + U * spin, dVh - spin[:, None] * Vh
     ds = jnp.where(is_null, 0, unit * diagonal(F + values * E / 2).real)
-    return result, (SVDResult(dU, ds, dVh), unchanged(Z))
+    return result, (SVDResult(dU, ds, dVh), unchanged(extras))
 
 
 _decomposition.defjvp(_decomposition_jvp, symbolic_zeros=True)

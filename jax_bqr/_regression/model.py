@@ -17,6 +17,7 @@ from jax_bqr._inputs.checks import Data, as_array, as_count, as_scalar, working_
 from jax_bqr._inputs.labels import as_labels, check_aligned, require_labels
 from jax_bqr._least_squares.origin import as_centred
 from jax_bqr._operators.forms import OperatorLike, as_operators
+from jax_bqr._operators.inexact import Inexact
 from jax_bqr._operators.operator import Operator
 from jax_bqr._regression.regression import Observations, row_batch
 from jax_bqr._regression.result import GLSResult, Names
@@ -206,7 +207,8 @@ def _as_mask(mask: Data, n: int) -> Array:
 def as_covariance(covariance: Any, n: int, dtype: Any, mask: Any) -> Covariance | Array:
     if isinstance(covariance, Covariance):
         return covariance._as_argument()._for_data(n, covariance._dtype(dtype), mask)
-    if callable(covariance) or hasattr(covariance, "todense") or hasattr(covariance, "mv"):
+    is_operator = callable(covariance) or isinstance(covariance, Inexact)
+    if is_operator or hasattr(covariance, "todense") or hasattr(covariance, "mv"):
         raise TypeError(
             "covariance must be variances, a dense matrix or a structured covariance such as "
             "AR1. If you can apply its inverse, pass that as precision."

@@ -3,7 +3,7 @@
 # which no coding changes.
 #
 #   Rscript formula_sweep.R given.json found.json
-suppressMessages({library(lmerTest); library(splines); library(jsonlite)})
+suppressMessages({library(lmerTest); library(splines); library(emmeans); library(jsonlite)})
 arguments <- commandArgs(trailingOnly = TRUE)
 given <- fromJSON(arguments[1], simplifyDataFrame = TRUE)
 shift <- function(x) c(NA, head(x, -1))
@@ -77,6 +77,15 @@ answer <- function(text, data) {
   if (!is_mixed && !grepl("shift|mean|(\\(|, | )scale\\(", sub(".*~", "", text))) {
     found$predictions <- I(unname(predict(lm(formula, data), data[rows[1:4], ])))
   }
+  # emmeans holds a number inside a comparison at its mean, and weighs a bin by its distinct numbers.
+  right <- sub(".*~", "", text)
+  if (!grepl("shift|mean|(\\(|, | )scale\\(|cut|%in% c|>=|I\\(.*>|'up'|is.na|rowSums", right)) {
+    data$y0 <- replace(rep(NA, nrow(data)), rows, y + offset)
+    model <- lm(update(formula(fixed), y0 ~ .), data)
+    grid <- ref_grid(model, data = data[rows, ], nesting = NULL, cov.keep = character(0), params = "c")
+    by <- intersect(c("f", "h"), names(grid@levels))
+    found$means <- I(summary(emmeans(grid, if (length(by)) rev(by) else ~1))$emmean)
+  }
   found$fitted <- I(unname(qr.fitted(factor, y) + offset)[1:4])
   found
 }
@@ -85,4 +94,4 @@ found <- Map(function(text, number) {
   data <- as.data.frame(given$tables[[number]])
   suppressWarnings(suppressMessages(answer(text, data)))
 }, given$problems$formula, given$problems$table, USE.NAMES = FALSE)
-write_json(found, arguments[2], digits = I(11), auto_unbox = TRUE, null = "null")
+write_json(found, arguments[2], digits = I(11), auto_unbox = TRUE, na = "null", null = "null")

@@ -8,6 +8,7 @@ import numpy as np
 
 from formulas import grammar
 from jax_bqr._formula.columns import Table
+from jax_bqr._formula.grid import averaged
 from jax_bqr._formula.model import read_model
 from jax_bqr._formula.type_three import hypotheses
 
@@ -38,6 +39,19 @@ def predictions(model, table):
     return new.X @ np.linalg.lstsq(design.fixed.values, model.y[design.rows], 1e-11)[0] + new.offset
 
 
+def means(model):
+    """Over all but the factors f and h, by least squares."""
+    design, X = model.design, model.design.fixed.values
+    codes = [code for block in design.blocks[0] for code, _ in block]
+    used = {name for code in codes for name in design.variables[code].expression.columns.values()}
+    (rows,), (offset,), _ = averaged(
+        design, np.ones((1, len(X)), bool), sorted(used & {"f", "h"}), {}
+    )
+    inverse = np.linalg.pinv(X, 1e-11)
+    is_estimable = np.isclose(rows @ inverse @ X, rows, 1e-6, 1e-6).all(axis=1)
+    return np.where(is_estimable, rows @ inverse @ model.y[design.rows] + offset, np.nan)
+
+
 def description(model, labels):
     """What R's answer holds, for a table whose rows have these numbers."""
     design, X = model.design, model.design.fixed.values
@@ -60,7 +74,8 @@ def differences(found, expected):
 
     def agree(name):
         ours, theirs = (sorted(x[name]) if name == "Z" else x[name] for x in (found, expected))
-        return np.shape(ours) == np.shape(theirs) and np.allclose(ours, theirs, 1e-6, 1e-7)
+        ours, theirs = np.array(ours, float), np.array(theirs, float)
+        return ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-6, 1e-7, equal_nan=True)
 
     return [name for name in expected if name in found and not agree(name)]
 
@@ -80,6 +95,7 @@ def verdict(number, expected):
     found["fitted"] = predictions(model, table.iloc[:])[first] if _has_seen_all(model) else None
     if all(variable.is_rowwise for variable in model.design.variables.values()):
         found["fitted"] = found["predictions"] = predictions(model, table.iloc[first])
+    found["means"] = means(model) if "means" in expected else None
     found = {name: value for name, value in found.items() if value is not None}
     return ", ".join(differences(found, expected)) or "right"
 

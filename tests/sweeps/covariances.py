@@ -76,8 +76,8 @@ def kinship_matrix(data):
 
 
 def grid_factors(p, data):
-    """The outer one has repeated eigenvalues. The inner one is singular, and may have rank one."""
-    loadings = jnp.c_[data["z"][:12], data["z"][12:24]]
+    """The outer one has repeated eigenvalues. The inner one is singular, and may be graded."""
+    loadings = jnp.c_[data["z"][:12], data["z"][12:24]] * data["variances"][:12, None] ** 2
     return jnp.eye(8, dtype=p.dtype) + p[0] * same(ROW[:8] // 4), loadings @ loadings.T
 
 

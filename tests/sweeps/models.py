@@ -11,7 +11,9 @@ import scipy.optimize
 
 import jax_bqr as bqr
 from jax_bqr._backend.route import forced
+from jax_bqr._covariances.groups import Groups
 from jax_bqr._covariances.route import Crossed
+from jax_bqr._estimation.covariance_fit import fit_each
 from jax_bqr._estimation.route import Rotated
 from sweeps.outcomes import FLAGGED, Outcome, draws, first_failure
 from sweeps.pencils import decades
@@ -30,6 +32,7 @@ class Model(NamedTuple):
     vector: Callable
     truth: np.ndarray
     starts: list
+    levels: object = None  # that have residual variances of their own, as with `variance_by`
 
 
 def labels(rng, n, count):
@@ -207,6 +210,40 @@ def intercept_over_ar1(rng, variances):
     )
 
 
+def with_levels(rng, base, sigma):
+    """`sigma` takes the base model's vector, and a deviation for each row."""
+    shares = rng.dirichlet(np.ones(3))
+    codes, count = (
+        rng.permutation(np.r_[ROW[:18] % 3, rng.choice(3, N - 18, p=shares)]),
+        len(base.truth),
+    )
+
+    def vector(params):
+        own = base.vector(params.get("between", params.get("rho")))
+        logs = np.log(np.asarray(params["variance_ratios"], float)) / 2
+        return np.r_[own, logs]
+
+    # The sum of the logarithms is free, since the scale takes it up.
+    return Model(
+        base.covariance,
+        lambda p: sigma(p[:count], np.exp(p[count:])[codes]),
+        vector,
+        np.r_[base.truth, rng.uniform(-2, 2, 3)],
+        [np.r_[start, 0, 0, 0] for start in base.starts[:3]],
+        Groups(codes.astype(np.int32), 3),
+    )
+
+
+def levels_beside_an_intercept(rng, variances):
+    base = intercept(rng, variances)
+    return with_levels(rng, base, lambda p, D: base.sigma(p) + np.diag(variances * (D**2 - 1)))
+
+
+def levels_of_a_series(rng, variances):
+    base = ar1_with_gaps(rng, variances)
+    return with_levels(rng, base, lambda p, D: base.sigma(p) * np.outer(D, D))
+
+
 FAMILIES = {
     family.__name__: family
     for family in (
@@ -222,6 +259,8 @@ FAMILIES = {
         symmetry,
         arma,
         intercept_over_ar1,
+        levels_beside_an_intercept,
+        levels_of_a_series,
     )
 }
 
@@ -271,7 +310,11 @@ class Setting(NamedTuple):
         options = {"estimate_within": True} if self.family == "intercept_over_ar1" else {}
 
         @jax.jit
-        def fit(X, y, covariance, mask):
+        def fit(X, y, covariance, mask, levels):
+            if levels is not None:
+                return fit_each(
+                    X, y, covariance, None, self.method, mask, None, False, None, levels
+                )
             options.update(method=self.method, mask=mask, scale=scale)
             return bqr.fit_covariance(X, y, covariance, **options)
 
@@ -292,7 +335,11 @@ class Setting(NamedTuple):
         keep = (ROW < 2) | (
             rng.random(N) < (1 if self.family == "symmetry" else rng.choice([0.85, 1]))
         )
-        out = jax.device_get(fit(X, np.where(keep, y, np.nan), model.covariance, keep))
+        if model.levels is not None:  # or the likelihood may have no maximum
+            keep |= np.bincount(model.levels.codes)[model.levels.codes] < 8
+        out = jax.device_get(
+            fit(X, np.where(keep, y, np.nan), model.covariance, keep, model.levels)
+        )
 
         def exact(vector):
             sigma = model.sigma(vector)[keep][:, keep]

@@ -14,7 +14,6 @@ import numpy as np
 import jax_bqr as bqr
 from sweeps.outcomes import FLAGGED, RIGHT, Outcome, distance, draws, first_failure
 from sweeps.pencils import decades
-from sweeps.spectra import DOUBLE
 
 N, K = 60, 5
 
@@ -76,7 +75,9 @@ class Setting(NamedTuple):
         return U @ Vh, U
 
     def _by_newton(self, X, weights):
-        return 2 * [by_newton(self._whiten(weights, X))[:N] / jnp.sqrt(weights)[:, None]]
+        """Through X, since undoing the whitening would cancel in the gradient for the weights."""
+        R = jnp.linalg.qr(self._whiten(weights, X), mode="r")
+        return 2 * [X @ jnp.linalg.solve(R, by_newton(R))]
 
     def _loss(self, solver):
         def loss(X, weights, targets):
@@ -102,9 +103,9 @@ class Setting(NamedTuple):
         peer_verdict = RIGHT if peer < 0.01 else FLAGGED if np.isnan(peer) else "wrong"
         if np.isnan(ours):
             return FLAGGED, RIGHT
-        # The reference has errors too. Those of the loss are divided by the gap, for any rule.
+        # Rounding errors in the loss are divided by the gap, for any rule on the factors.
         gaps = (abs(np.diff(s)) if self.solver == "svd" else s) / s.max()
-        allowed = 100 * (eps + DOUBLE) + min(4 * eps / gaps[gaps > 0].min(initial=np.inf), 0.5)
+        allowed = 100 * eps + min(4 * eps / gaps[gaps > 0].min(initial=np.inf), 0.5)
         return first_failure(gradient=ours / allowed), peer_verdict
 
 
