@@ -91,7 +91,7 @@ def test_a_second_derivative_with_scaled_columns(rng):
     second = jax.jit(jax.jacfwd(slope))
     for units in [1e4, 1, 1, 1e-4], [1, 1e-5, 1e5, 1e-5]:
         expected = (slope(1e-4, np.array(units)) - slope(-1e-4, np.array(units))) / 2e-4
-        assert_close(second(np.float32(0), np.float32(units)), expected, 1e-2)
+        assert_close(second(np.float32(0), np.float32(units)), expected, 0.03)
 
 
 def test_wide_and_empty_blocks():

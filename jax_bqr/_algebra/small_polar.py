@@ -74,7 +74,7 @@ def by_jacobi(R: Array) -> tuple[Array, Array, Array]:
 
     # V rides below R, and an odd k gets a zero column, which each sweep brings back to its place.
     both = jnp.pad(jnp.concatenate([R, identity_like(R)]), ((0, 0), (0, k % 2)))
-    start = both, np.True_, np.int32(0)
+    start: Any = both, np.True_, np.int32(0)
     both = loops.repeat_while(lambda s: s[1] & (s[2] < _MOST_SWEEPS), sweep, start)[0][:, :k]
     RV, V = jnp.split(indexing.columns(both, jnp.argsort(-column_norms(both[:k]))), 2)
     W, triangle = lapack.qr(RV)  # which gives a zero column a direction too

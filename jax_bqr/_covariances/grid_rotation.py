@@ -155,12 +155,12 @@ def _moving_jvp(series: Callable[..., Array], primals: Any, tangents: Any) -> An
     given = {i: leaf for i, leaf in enumerate(leaves) if not is_zero(leaf)}
 
     def in_place(given: dict[int, Array]) -> Any:
-        return structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    def first_order(given: dict[int, Array]) -> Array:
+    def first_order(given: dict[int, Array]) -> Any:
         (fixed, model), (d_fixed, d_model) = primals, in_place(given)
         slope = sparse_jvp(functools.partial(series, 1, fixed), (model,), (d_model,))[1]
-        return sum(part for part in (d_fixed, slope) if part is not None and not is_zero(part))  # type: ignore[no-any-return]
+        return sum(part for part in (d_fixed, slope) if part is not None and not is_zero(part))
 
     def second_order(given: dict[int, Array]) -> Any:
         return sparse_jvp(lambda x, model: x + series(2, x, model), primals, in_place(given))[1]

@@ -6,6 +6,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
+from jax_bqr._covariances import route
 from jax_bqr._covariances.causes import Cause
 from jax_bqr._covariances.covariance import Covariance, as_known_variances
 from jax_bqr._covariances.grouped import Grouped
@@ -92,13 +93,23 @@ class VarianceComponents(Grouped):
         return [*super()._faults(keep, real), *own, (~fits, Cause.GROUPS)]
 
     def _as_argument(self, for_fit: bool = False) -> Self:
-        return self._with_parts([part._as_argument(for_fit) for part in self._parts])
+        """A count of pairs that the route does not use would compile each resample anew."""
+        layout, widths = self._layout, self._widths
+        if layout.pairs is not None:
+            nested, crossed = (
+                sum(self._parts[i]._static * widths[i] for i in part) for part in layout[:2]
+            )
+            pair_terms = layout.pairs * sum(widths[i] for i in layout.crossed) ** 2
+            way = route.choose(self._parts[0].groups.shape[-1], nested, crossed, pair_terms)
+            layout = layout if way is route.Crossed.GRAM_BY_PAIRS else layout._replace(pairs=None)
+        parts = [part._as_argument(for_fit) for part in self._parts]
+        return self._with_parts(parts)._with(_static=layout)
 
     def _as_result(self, estimate: Self) -> Self:
         """JAX sorts the keys of a dict."""
         terms = estimate.terms
         terms = {key: terms[key] for key in self.terms} if isinstance(terms, dict) else terms
-        return super()._as_result(estimate)._with(terms=terms)
+        return super()._as_result(estimate)._with(terms=terms, _static=self._static)
 
 
 def _is_term(node: Any) -> bool:

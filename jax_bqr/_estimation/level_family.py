@@ -54,7 +54,7 @@ class LevelFamily(Family):
         inner, own = jnp.split(theta, [len(theta) - self._count])
         places = jnp.argsort(jnp.argsort(-self.sizes))
         is_spare = np.arange(1, self._count + 1) >= (self.sizes > 0).sum()
-        return inner, jnp.exp(jnp.pad(own, (1, 0)))[places], is_spare * own
+        return inner, jnp.exp(jnp.pad(own, (1, 0)))[places], own * is_spare
 
     def whitening(self, theta: Array, keep: Any, dtype: Any) -> Whitening:
         """With D the deviations, Σ = D·Σ₁·D, where Σ₁ has its random effects' Z divided by D."""

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from jax_bqr._covariances.covariance import Covariance
 from jax_bqr._covariances.kinship import Kinship
-from jax_bqr._formula import coding, columns, correlations, syntax, variables
+from jax_bqr._formula import coding, columns, correlations, limits, syntax, variables
 from jax_bqr._formula.columns import Column, Table
 from jax_bqr._formula.design import Design
 from jax_bqr._formula.expressions import Expression
@@ -160,19 +160,36 @@ def _numbers(found: _Evaluated, role: str) -> NDArray[Any]:
     ).ravel()
 
 
+def _require_size(
+    parsed: syntax.Parsed,
+    found: dict[str, _Evaluated],
+    coded: set[str],
+    groupings: set[str],
+    rows: Any,
+) -> None:
+    labels, widths, levels = {}, {}, {}
+    for code in coded | groupings:
+        labels[code], _, (column, *_) = found[code]
+        if code in coded:  # text that should be numbers has a better message
+            columns.require_usable(column, labels[code], code in found[code].expression.columns)
+        if column.levels is not None or code in groupings:
+            levels[code] = len(pd.unique(column.values[rows].ravel()))
+        widths[code] = column.values[0].size if column.levels is None else levels[code] - 1
+    limits.require_size(parsed, labels, widths, levels, len(rows))
+
+
 def _design(
     parsed: syntax.Parsed, found: dict[str, _Evaluated], data: dict[str, Column], rows: Any
 ) -> Design:
     term_lists = [parsed.fixed, *(term.terms for term in parsed.random)]
     coded = set(itertools.chain(*itertools.chain(*term_lists)))
     groupings = {code for term in parsed.random for code in term.grouping}
+    _require_size(parsed, found, coded, groupings, rows)
     made = {}
     for code in (c for c in parsed.variables if c in coded | groupings or c in parsed.offsets):
         label, expression, values = found[code]
         if code in parsed.offsets:
             values = values._replace(column=Column(_numbers(found[code], "The offset")), wide=None)
-        elif code in coded:
-            columns.require_usable(values.column, label, is_column=code in expression.columns)
         if code in groupings and values.wide:
             raise ValueError(f"The grouping {label!r} must be one column of labels.")
         made[code] = variables.as_variable(label, expression, values, rows, code in coded)

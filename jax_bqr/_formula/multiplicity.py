@@ -27,7 +27,7 @@ def p_values(adjust: str, t: NDArray[Any], df: NDArray[Any], count: Any, size: A
         arguments = (x[needed] for x in np.broadcast_arrays(abs(t) * 2**0.5, size, df))
         most[needed] = np.clip(stats.studentized_range.sf(*arguments), p[needed], most[needed])
         p = most
-    return np.minimum(p, 1)
+    return np.asarray(np.minimum(p, 1))
 
 
 def critical(adjust: str, level: float, df: NDArray[Any], count: Any, size: Any) -> NDArray[Any]:

@@ -20,6 +20,7 @@ Term = tuple[str, ...]
 
 _PRECEDENCE = {"|": 1, "||": 1, "+": 2, "-": 2, "*": 3, "/": 3, "in": 4, ":": 5, "^": 7, "**": 7}
 _OF_A_SIGN = 6
+_MOST_TERMS = 4096
 
 
 class RandomTerm(NamedTuple):
@@ -150,7 +151,15 @@ class _Reader:
             return _distinct(left + _products([sum(left, ())], right))
         if symbol == "in":
             return _products(left, [sum(right, ())])
-        return _distinct((left + right) * (symbol == "*") + _products(left, right))
+        return self._few(_distinct((left + right) * (symbol == "*") + _products(left, right)))
+
+    def _few(self, terms: list[Term]) -> list[Term]:
+        if len(terms) > _MOST_TERMS:
+            raise ValueError(
+                f"The formula has more than {_MOST_TERMS:,} terms, such as "
+                f"{':'.join(map(self.aliases.label, terms[-1]))}. For all pairs write (a + b)^2."
+            )
+        return terms
 
     def _leaf(self, token: Any, is_added: bool, is_alone: bool) -> list[Term]:
         if token.token == ".":
@@ -180,7 +189,7 @@ class _Reader:
             raise ValueError("^ crosses terms, and takes a whole number. For a power write I(x^2).")
         found = terms
         for _ in range(min(int(text), len(terms)) - 1):
-            found = _products(terms, found)
+            found = self._few(_products(terms, found))
         return found
 
     def _random_terms(self, columns: Any, bar: str, groupings: Any) -> Iterator[RandomTerm]:

@@ -7,10 +7,12 @@ hypotheses of those. With no empty cell, it says that the term's equally weighte
 `tables.py` calls it for `anova()`.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import NDArray
 
 from jax_bqr._formula import columns
@@ -51,6 +53,8 @@ def hypotheses(
     terms: Mapping[str, Mapping[str, Column]], X: NDArray[Any], rows: Any = slice(None)
 ) -> dict[str, NDArray[Any]]:
     """For each term but the intercept, the rows C of its hypothesis C·coef = 0, on these `rows`."""
+    rows = np.arange(len(X))[rows]
+    rows = rows if is_sequential(terms) else _spanning_rows(terms, rows)
     X, blocks = X[rows], []
     for variables in terms.values():
         blocks.append(_Block(np.ones((len(X), 1)), np.zeros(1, int)))
@@ -85,6 +89,29 @@ def hypotheses(
             scaled = C / norms[len(owners) :]
             found[term] = C * (abs(scaled) > _DEPENDENT * abs(scaled).max(initial=0))
     return found
+
+
+def _spanning_rows(terms: Mapping[str, Mapping[str, Column]], rows: NDArray[Any]) -> NDArray[Any]:
+    """A few rows of each cell, of which its others are combinations. They suffice."""
+    cells, products = np.zeros(len(rows), int), {(): np.ones((len(rows), 1))}
+    factors = {n: c for variables in terms.values() for n, c in variables.items() if c.levels}
+    for factor in factors.values():
+        cells = np.unique(
+            cells * len(factor.levels or []) + factor.values[rows], return_inverse=True
+        )[1]
+    for variables in terms.values():
+        numbers = [_block_of(n, c.take(rows)) for n, c in variables.items() if n not in factors]
+        key: Any = tuple(name for name in variables if name not in factors)
+        if key not in products:
+            products[key] = functools.reduce(_Block.times, numbers).values
+    N = np.column_stack(list(products.values()))
+    N /= np.linalg.norm(N, axis=0) + np.finfo(float).tiny
+    chosen = []
+    for cell in np.split(np.argsort(cells, kind="stable"), np.cumsum(np.bincount(cells))[:-1]):
+        chosen += cell[
+            scipy.linalg.qr(N[cell].T, mode="r", pivoting=True)[1][: N.shape[1]]
+        ].tolist()
+    return np.asarray(rows[np.sort(chosen)])
 
 
 def _block_of(name: str, column: Column) -> _Block:

@@ -4,7 +4,7 @@
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -80,7 +80,7 @@ def right_looking(
     stored = Stored.like(X, B)
     rows, targets = stored.rows, Targets.of(basis, stored.rows)
 
-    options = {"B": stored, "reorthogonalize": reorthogonalize, "drop_noise": drop_noise}
+    options: Any = {"B": stored, "reorthogonalize": reorthogonalize, "drop_noise": drop_noise}
     (n, k), remaining, parts = X.shape, rows.store(X / scales), []
     for start, stop in [(0, k)] if is_fallback else stages(n, k):  # line 1
         step = functools.partial(

@@ -55,7 +55,9 @@ def basic_values(b: Array, design: Design) -> BasicSolution:
 def _inexact_solver(batch: Batch) -> Callable[..., BasicSolution]:
     def solve(b: Array, design: Design) -> BasicSolution:
         plain = design._replace(B=Identity())
-        problem = route.Problem(*plain.A.shape, b.shape[1], plain.B.rows.are_local(plain.A))
+        problem = route.Problem(
+            len(b), plain.A.shape[1], b.shape[1], plain.B.rows.are_local(plain.A)
+        )
         return from_euclidean(
             _solve(route.choose(problem, batch), b, plain), b, design, batch.shared
         )

@@ -143,7 +143,8 @@ def spelled(text, names=None):
 
     def name(found):
         name = (names or {}).get(found[1], found[1])
-        return name if re.fullmatch(r"[\w.]+", name) else f"`{name}`"
+        is_ambiguous = name == "np" and text.startswith(".isin", found.end())  # NumPy has one too
+        return name if re.fullmatch(r"[\w.]+", name) and not is_ambiguous else f"`{name}`"
 
     return re.sub(r"\$(\w)", name, text)
 

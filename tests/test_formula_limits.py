@@ -1,0 +1,64 @@
+"""Designs that cannot fit are refused, and below the limits memory follows the data."""
+
+import tracemalloc
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from formulas import judge
+
+import jax_bqr as bqr
+from jax_bqr._formula.type_three import hypotheses
+
+
+def factors(rng, rows, **levels):
+    table = {name: pd.Categorical(rng.permutation(rows) % count) for name, count in levels.items()}
+    return table | {"y": rng.random(rows), "x": rng.random(rows)}
+
+
+@pytest.mark.parametrize(
+    ("formula", "levels", "message"),
+    [
+        ("y ~ patient", {"patient": 15_000}, "patient alone has 14,999"),
+        ("y ~ a * b * c * d * e", dict.fromkeys("abcde", 10), "a:b:c:d:e alone has 59,049"),
+        ("y ~ (word | subject)", {"word": 200, "subject": 200}, "40,000 random effects"),
+        (
+            "y ~ " + "*".join("abcdefghijklmnopqrst"),
+            dict.fromkeys("abcdefghijklmnopqrst", 2),
+            "4,096 terms",
+        ),
+    ],
+    ids=["an identifier", "an interaction", "random effects", "terms"],
+)
+def test_refusals_name_the_term(rng, formula, levels, message):
+    with pytest.raises(ValueError, match=message):
+        bqr.fit_formula(formula, factors(rng, 30_000, **levels))
+
+
+def test_the_hypotheses_of_a_factorial_take_a_few_copies_of_X(rng):
+    table = factors(rng, 8000, **dict.fromkeys("abcdef", 2))
+    design = judge.read("y ~ a * b * c * d * e * f + x", table).design
+    terms, X = design.terms, design.fixed.values
+    tracemalloc.start()
+    found, peak = hypotheses(terms, X), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert len(found) == 64 and peak < 5 * X.nbytes
+
+
+def crossed(*labels):
+    return bqr.VarianceComponents([bqr.RandomIntercept(1.0, groups=groups) for groups in labels])
+
+
+def test_pairs_enter_a_program_only_where_they_are_few_and_needed(rng):
+    def pairs(*labels):
+        return jax.tree.structure(crossed(*labels)._as_argument()), crossed(
+            *labels
+        )._as_argument()._layout.pairs
+
+    assert pairs(*rng.integers(0, [20, 8], (300, 2)).T) == pairs(
+        *rng.integers(0, [20, 8], (300, 2)).T
+    )
+    rows, items = np.arange(200_000), rng.integers(0, 3000, 200_000)
+    assert pairs(rows % 40_000, items)[1] == 400_000
+    assert pairs(np.where(rows < 70_000, 0, 1 + rows % 40_000), items)[1] is None
