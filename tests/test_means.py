@@ -10,10 +10,12 @@ import pandas as pd
 import pytest
 import r_means
 import scipy.stats
+from formulas import judge
 from helpers import assert_close
 
 import jax_bqr as bqr
 from jax_bqr._formula import multiplicity
+from jax_bqr._formula.grid import averaged
 
 RECORDS = json.loads((Path(__file__).parent / "data" / "means.json").read_text())
 TABLE = pd.DataFrame(RECORDS["split_plot"]["table"])
@@ -79,6 +81,45 @@ def test_factors_made_of_numbers_have_equal_weights():
     assert_close(fit.means([]).estimate.item(), cells.mean())
 
 
+@pytest.mark.parametrize(
+    "code",
+    [
+        "gappy.fillna('none')",
+        "gappy.isna()",
+        "C(day.dt.month)",
+        "day.dt.dayofyear",
+        "k.map({0: 0.0, 1: 5.0, 3: 6.0})",
+        "I(dose == 'L1')",
+    ],
+)
+def test_a_derived_variable_counts_as_its_column_would(code):
+    days = pd.Timestamp("2024-01-01") + pd.to_timedelta(
+        np.where(TABLE.x < 5, TABLE.x * 6 // 1, 40), "D"
+    )
+    table = TABLE.assign(
+        gappy=TABLE.dose.mask(TABLE.x > 7), day=days, k=np.array([0, 1, 3])[TABLE.index % 3]
+    )
+    column = eval(code, {"C": pd.Categorical, "I": np.asarray}, dict(table.items()))
+
+    def rows(formula, table):
+        design = judge.read(formula, table).design
+        return averaged(design, np.ones((1, design.rows.sum()), bool), ["arm"], {}).rows
+
+    assert_close(
+        rows(f"y ~ arm * {code}", table), rows("y ~ arm * column", table.assign(column=column))
+    )
+
+
+@SLOW
+def test_a_mean_beside_a_year_that_is_constant_in_its_group(single_precision):
+    table = TABLE.assign(year=np.where(TABLE.arm == "L0", 2010, 2005 + TABLE.x // 1))
+    means = bqr.fit_formula("y ~ arm * year", table).means(
+        "arm", by="year", at={"year": [2010, 2011]}
+    )
+    assert_close(means.estimate[2010, "L0"], table.y[table.arm == "L0"].mean(), 2e-3)
+    assert means.estimate.isna().tolist() == [False] * 3 + [True, False, False]
+
+
 def test_mistakes_are_named():
     fit = bqr.fit_formula("y ~ dose + x + lag(z)", TABLE)
     for message, call in [
@@ -91,6 +132,12 @@ def test_mistakes_are_named():
         ("two or more levels", lambda: fit.contrasts("dose", at={"dose": "L1"})),
         ("adjust must", lambda: fit.contrasts("dose", adjust="sidak")),
         ("Did you mean dose", lambda: bqr.fit_formula("y ~ x", TABLE, variance_by="dosis")),
+        (
+            "'L9' of 'a' exactly",
+            lambda: bqr.fit_formula(
+                "x ~ a", TABLE.assign(a=["L9", *TABLE.arm[1:]]), variance_by="a"
+            ),
+        ),
         ("2 to 100 levels", lambda: bqr.fit_formula("y ~ x", TABLE.assign(a=1), variance_by="a")),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -84,6 +84,11 @@ def fit_formula(
     if not converged.all():
         which = f" for {(~converged).sum()} of {converged.size} responses" * converged.ndim
         host.warn(f"The fit failed or did not converge{which}. See summary().")
+    elif variance_by is not None and not np.all(getattr(result, "identified", True)):
+        host.warn(
+            f"Not every variance is identified, as when a level of {variance_by!r} has too few "
+            "rows. The tests that involve it then mean nothing. See summary()."
+        )
     return fit
 
 

@@ -234,11 +234,16 @@ def require_tidy(levels: list[Any], label: str) -> None:
             )
 
 
+def holds_dates(column: Column) -> bool:
+    """Or durations."""
+    return any(hasattr(level, "year") or hasattr(level, "days") for level in column.levels or ())
+
+
 def require_usable(column: Column, name: str, is_column: bool) -> None:
     """For a variable that goes into a matrix as it is, and not through C(name)."""
     if column.levels is None or column.is_declared:
         return
-    if any(hasattr(level, "year") or hasattr(level, "days") for level in column.levels):
+    if holds_dates(column):
         raise ValueError(
             f"Column {name!r} holds dates or durations. Convert it to numbers in a unit of your "
             f"choice, or write C({name}) to use it as a factor."

@@ -78,14 +78,15 @@ class _Grid:
         self.design, self.used = design, used
         codes = [code for block in design.blocks[0] for code, _ in block] + design.parsed.offsets
         self.variables = {code: design.variables[code] for code in codes}
-        self.own_axes = {c: v for c, v in self.variables.items() if self._is_own_axis(v, at)}
+        self.own_axes = {c: v for c, v in self.variables.items() if self._is_own_axis(c, at)}
         self.axes = {v.label: self._axis(v.column) for v in self.own_axes.values()}
         for code, variable in self.variables.items():
             for name in () if code in self.own_axes else _sources(variable):
                 self.axes.setdefault(name, self._axis(design.data[name], self._is_label(name)))
         for name, values in at.items():
+            self._require_free(name)
             self.axes[self.name_of(name)] = self._given(self.name_of(name), values)
-        for name in [*at, *kept]:
+        for name in map(self.name_of, kept):
             self._require_free(name)
 
     def _users(self, name: str) -> list[Variable]:
@@ -97,15 +98,30 @@ class _Grid:
         factors = (v for v in self._users(name) if v.is_factor and _sources(v) == [name])
         return any(v.is_rowwise and len(v.names) == count for v in factors)
 
-    def _is_own_axis(self, variable: Variable, at: Mapping[str, Any]) -> bool:
-        """A lag has no value on a grid. Bins are a factor, unless their number is used too."""
+    def _is_own_axis(self, code: str, at: Mapping[str, Any]) -> bool:
+        """Whether a variable counts as a column, in place of those that it is made of."""
+        variable = self.variables[code]
+        sources = {
+            name: self.design.data[name].take(self.design.rows) for name in _sources(variable)
+        }
         if not variable.is_rowwise:
             return True
-        return variable.is_factor and all(
-            self.design.data[name].levels is None
-            and not (name in at or self._is_label(name) or self._users(name)[1:])
-            for name in _sources(variable)
-        )
+        if any(_can_take(sources[name], at[name]) for name in sources if name in at):
+            return False
+        # Neither a gap that the formula fills, nor the mean of some dates, is a point of a column.
+        if any(column.missing.any() or columns.holds_dates(column) for column in sources.values()):
+            return True
+        is_number = [
+            column.levels is None and not self._is_label(name) for name, column in sources.items()
+        ]
+        if variable.is_factor:  # such as bins, unless their column is used elsewhere too
+            is_shared = any(self._users(name)[1:] for name in sources)
+            return not is_shared and (all(is_number) or all(c.levels for c in sources.values()))
+        if not all(is_number):
+            return False
+        # Scores that are looked up in a table have no value at the mean.
+        means = Table({name: column.values.mean(keepdims=True) for name, column in sources.items()})
+        return bool(sources) and bool(np.isnan(self.design.recoded(code, means)).any())
 
     def _require_free(self, name: str) -> None:
         for variable in self._users(name):
@@ -132,7 +148,7 @@ class _Grid:
         return Axis(column._replace(values=values[None]), weights, labels)
 
     def _given(self, name: str, values: Any) -> Axis:
-        axis, given = self.axes[name], list(values) if np.ndim(values) else [values]
+        axis, given = self.axes[name], _as_list(values)
         if not given or np.ndim(values) > 1 or axis.column.values.ndim > 2:
             raise ValueError(f"at[{name!r}] must be a value of one column, or a list of them.")
         weights = np.full((1, len(given)), 1 / len(given))
@@ -149,7 +165,9 @@ class _Grid:
         """An axis may also go by a factor that is made of it, or by the column of its own."""
         names = {name: name for name in self.axes}
         for code, variable in self.variables.items():
-            if variable.is_factor and len(sources := _sources(variable)) == 1:
+            if (variable.is_factor or code in self.own_axes) and len(
+                sources := _sources(variable)
+            ) == 1:
                 pair = (sources[0], variable.label)
                 names.setdefault(*(pair if code in self.own_axes else pair[::-1]))
         if name not in names:
@@ -214,6 +232,14 @@ class _Grid:
 def without_rounding(sums: NDArray[Any], sizes: NDArray[Any]) -> NDArray[Any]:
     """What should have cancelled must be zero, or it would seem to involve an aliased column."""
     return np.where(abs(sums) <= 1e-13 * sizes, 0, sums)
+
+
+def _as_list(values: Any) -> list[Any]:
+    return list(values) if np.ndim(values) or isinstance(values, set) else [values]
+
+
+def _can_take(column: Column, values: Any) -> bool:
+    return column.levels is None or (columns.positions(_as_list(values), column.levels) >= 0).all()  # type: ignore[return-value]
 
 
 def _sources(variable: Variable) -> list[str]:

@@ -1,12 +1,13 @@
 """The tables of marginal means and of their contrasts. They are computed by NumPy and SciPy."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+import scipy.linalg
 from numpy.typing import NDArray
 
 from jax_bqr._algebra import tolerances
@@ -19,6 +20,8 @@ from jax_bqr._regression.inference import EXACT
 
 # The most numbers in the contrasts of all responses.
 _MOST_ENTRIES = 2**27
+# In double precision: the singular value of a dependent column, and a row's part along its vector.
+_DEPENDENT, _INESTIMABLE = 1e-11, 1e-8
 
 
 class _Estimates(NamedTuple):
@@ -118,6 +121,7 @@ def _estimates(fit: Record, rows: NDArray[Any], constants: NDArray[Any]) -> _Est
     sampling, uncertainty = jax.tree.map(
         lambda x: np.array(x, float)[... if fit.batch else None], parts
     )
+    given = rows
     if sampling.origin is not None:
         unit, offsets, response = sampling.origin
         ones = rows @ unit[..., None]
@@ -126,6 +130,8 @@ def _estimates(fit: Record, rows: NDArray[Any], constants: NDArray[Any]) -> _Est
     with np.errstate(all="ignore"):
         moved, sizes = rows @ sampling.null, abs(rows) @ abs(sampling.null)
         is_estimable = (abs(moved) <= cancelled * sizes).all(axis=-1)
+        for members, unmoved in _by_exact_null_space(fit, given):
+            is_estimable[members] = unmoved
         loadings = rows @ sampling.factor
         estimate, stderr = (
             (rows @ sampling.x[..., None])[..., 0] + constants,
@@ -135,3 +141,24 @@ def _estimates(fit: Record, rows: NDArray[Any], constants: NDArray[Any]) -> _Est
     is_testable = (sampling.noise < EXACT / 2).all(axis=-1, keepdims=True) & (stderr > 0)
     found = estimate, stderr, df, np.where(is_testable, stderr, np.nan)
     return _Estimates(*(np.where(is_estimable, part, np.nan) for part in found))
+
+
+def _by_exact_null_space(
+    fit: Record, rows: NDArray[Any]
+) -> Iterator[tuple[Any, NDArray[np.bool_]]]:
+    """The responses that have aliased columns, and which rows they can estimate.
+
+    In single precision, the fit's own null space is too rough beside a column such as the year.
+    """
+    X, ranks = fit.design.fixed.values, np.atleast_1d(np.asarray(fit.gls.rank))
+    aliased = np.flatnonzero(ranks < X.shape[1])
+    masks = np.atleast_2d(fit.mask)[aliased][:, fit.rows]
+    patterns, numbers = np.unique(masks, axis=0, return_inverse=True)
+    norms = np.linalg.norm(X, axis=0) + (X == 0).all(axis=0)
+    for number, used in enumerate(patterns):
+        members = aliased[numbers == number]
+        null = scipy.linalg.null_space(np.linalg.qr(X[used] / norms, mode="r"), _DEPENDENT)
+        if (ranks[members] == len(null) - null.shape[1]).all():  # or rounding has cost the fit more
+            theirs = rows[members % len(rows)] / norms
+            moved, sizes = (np.linalg.norm(M, axis=-1) for M in (theirs @ null, theirs))
+            yield members, moved <= _INESTIMABLE * sizes

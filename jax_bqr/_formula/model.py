@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy.linalg
 from numpy.typing import NDArray
 
 from jax_bqr._covariances.covariance import Covariance
@@ -107,6 +108,8 @@ def read_model(
     w = None if w is None else np.where(w > 0, w, 1)
     design = _design(parsed, found, data, rows)
     by = None if strata is None else _variance_by(str(variance_by), strata, rows, correlation)
+    if by is not None:
+        _require_residuals(by, design)
     return Model(design, np.where(is_used, Y, np.nan), w, names, correlation, dropped, by)
 
 
@@ -126,6 +129,17 @@ def _variance_by(
     given = np.asarray(1 if correlation is None else correlation._variances)
     codes = (np.searchsorted(used, factor.values) * rows).astype(np.int32)
     return VarianceBy(name, levels, codes, 1.0 if given.ndim else float(given))
+
+
+def _require_residuals(by: VarianceBy, design: Design) -> None:
+    X, codes = design.fixed.values, by.codes[design.rows]
+    basis = scipy.linalg.orth(X / (np.linalg.norm(X, axis=0) + (X == 0).all(axis=0)), 1e-11)
+    spare = np.bincount(codes, 1 - (basis**2).sum(axis=1))
+    if spare.min() < 1e-6:
+        raise ValueError(
+            f"The fixed terms fit the level {by.levels[spare.argmin()]!r} of {by.name!r} exactly, "
+            "so its variance cannot be estimated. Drop it, or join it to another."
+        )
 
 
 def _evaluated(
