@@ -22,9 +22,8 @@ from jax_bqr._backend import cpu, reductions, route, sharding, sums
 class Rows:
     axis: Any = None  # of the `shard_map` that splits the rows. A sharded array needs none.
     tiling: sums.Tiling | None = None  # of blocks
-    is_scanned: bool = (
-        False  # then no sum is too long, in any part of a block, and none is differentiated
-    )
+    # In a scan no sum is too long, in any part of a block, and none is differentiated.
+    is_scanned: bool = False
 
     @property
     def devices(self) -> int:
@@ -76,7 +75,7 @@ class Rows:
 
     def coefficients(self, block: Array, x: Array) -> Array:
         """Vᴴx, where `block` holds V. A long scan would take twice as long with `inner`."""
-        if self.is_scanned and route.rewrites_matvec(block.size):
+        if self.is_scanned and route.rewrites_coefficients(block.size, block.shape[-2]):
             products = reductions.total(block * x.conj()[..., None, :], block.ndim - 1)
             products = products if block.ndim == 2 else sums.sum_tiles(products)
         elif block.ndim == 3:

@@ -78,6 +78,14 @@ _LONGEST_PADDED_ROW = 32
 _MOST_PADDING = 3
 _MOST_PADDED_PARTS = 4
 _MOST_SLABS = 16
+# A fit's sizes are rounded up while running takes far less time than compiling. The time of a
+# short response hardly depends on its rows, and that of many columns grows with their square.
+_FEWEST_COUNTED_ROWS = 1024
+_MOST_WIDELY_SHARED = 2**15
+_MOST_PADDED_ROWS = 2**18
+_MOST_PADDED_ENTRIES = 2**22
+_FEWEST_PADDED = 16
+_MOST_DOUBLED = 64
 
 
 def limits() -> Limits:
@@ -131,6 +139,11 @@ def inner_product(n: int, narrowest: int, widest: int, careful: bool) -> Product
 def rewrites_matvec(entries: int) -> bool:
     """At `Precision.HIGHEST`, the CPU code of JAX 0.12 for that product is not vectorized."""
     return entries >= limits().matvec_entries
+
+
+def rewrites_coefficients(entries: int, columns: int) -> bool:
+    """As sums, whose rounding errors are more than the contract allows a few columns."""
+    return rewrites_matvec(entries) and columns > limits().unrolled_columns
 
 
 def splits_reduction(length: int) -> bool:
@@ -191,6 +204,54 @@ def wakes_blas(k: int, is_complex: bool) -> bool:
 
 def unthreaded_panel(rows: int, is_complex: bool) -> int:
     return max(limits().unthreaded_entries // (4 if is_complex else 1) // rows, 1)
+
+
+class FitSizes(NamedTuple):
+    rows: int
+    columns: int
+    responses: int
+
+
+class Sharing(enum.Enum):
+    PADDED = enum.auto()
+    EXACT = enum.auto()  # forced, a fit is compiled for its own sizes
+
+
+def shares_widely(rows: int, responses: int) -> bool:
+    """Whether a fit is so quick that doubling its sizes costs far less than compiling it."""
+    is_small = max(rows, _FEWEST_COUNTED_ROWS) * responses <= _MOST_WIDELY_SHARED
+    return is_small and unless_forced(Sharing.PADDED) is Sharing.PADDED
+
+
+def padded_fit(own: FitSizes) -> FitSizes:
+    rows, columns, responses = own
+    if shares_widely(rows, responses):
+        columns = _rounded_up(columns, _FEWEST_PADDED, _MOST_DOUBLED)
+        return FitSizes(_rounded_up(rows, 64, rows), columns, _rounded_up(responses, 1, responses))
+    if not _shares_narrowly(rows, responses):
+        return own
+    if responses > 1:
+        return own._replace(responses=_rounded_up(responses))
+    return own._replace(rows=_rounded_up(rows))
+
+
+def padded_groups(rows: int, responses: int, count: int, is_crossed: bool) -> int:
+    """The slots for a term's groups. The time grows with the cube of the crossed ones."""
+    if shares_widely(rows, responses):
+        return _rounded_up(count, _FEWEST_PADDED, _MOST_DOUBLED if is_crossed else count)
+    return _rounded_up(count) if _shares_narrowly(rows, responses) else count
+
+
+def _shares_narrowly(rows: int, responses: int) -> bool:
+    is_quick = rows <= _MOST_PADDED_ROWS and rows * responses <= _MOST_PADDED_ENTRIES
+    return is_quick and unless_forced(Sharing.PADDED) is Sharing.PADDED
+
+
+def _rounded_up(size: int, least: int = 0, doubled: int = 0) -> int:
+    """To a power of two up to `doubled`. Else by a quarter at most, and past 1024 an eighth."""
+    power = 1 << max(size - 1, 0).bit_length()
+    step = power if size <= doubled else max(power // 16, min(power // 8, 128), 1)
+    return max(-(-size // step) * step, least)
 
 
 def pads_sparse_rows(n: int, longest: int, entries: int) -> bool:

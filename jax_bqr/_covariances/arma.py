@@ -35,6 +35,7 @@ class ARMA(Covariance):
 
     _fields = ("ar", "ma", "groups", "variances")
     _invalid_parameter = Cause.AR
+    _takes_further_rows = True
 
     def __init__(
         self, ar: Data, ma: Data = (), *, groups: Data | None = None, variances: Data = 1.0

@@ -60,6 +60,7 @@ class AR1(Covariance):
         "_step",
     )
     _invalid_parameter = Cause.RHO
+    _takes_further_rows = True
 
     def __init__(
         self,
@@ -224,4 +225,4 @@ def _as_times(times: Data, groups: Array | None) -> Array:
             "times has gaps too small beside its range for float32 to hold. Pass whole numbers "
             f"of a shorter unit, or {host.X64_ADVICE}."
         )
-    return jnp.asarray(shifted.astype(np.float32))
+    return host.to_device(shifted.astype(np.float32))

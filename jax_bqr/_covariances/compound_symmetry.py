@@ -35,6 +35,7 @@ class CompoundSymmetry(Covariance):
 
     _fields = ("rho", "groups", "variances")
     _invalid_parameter = Cause.RHO
+    _takes_further_rows = True
 
     def __init__(self, rho: ArrayLike, *, groups: Data, variances: Data = 1.0):
         if self._waits_for_table(rho, groups=groups, variances=variances):

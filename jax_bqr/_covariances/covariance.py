@@ -25,6 +25,9 @@ from jax_bqr._inputs import host
 from jax_bqr._inputs.checks import Data, as_array, as_count, working_dtype
 from jax_bqr._inputs.labels import check_aligned, lack_label, row_indexes
 
+# From a term's number of groups, and whether it is crossed, to the number that is compiled for.
+Slots = Callable[[int, bool], int]
+
 
 class Whitening(NamedTuple):
     """For the kept rows' covariance Σ: a map W on (n, m) blocks with WᴴW = Σ⁻¹, and log det Σ.
@@ -53,6 +56,7 @@ class Covariance(abc.ABC):
     _static: Any = None
     _variances_name: ClassVar[str] = "variances"  # the field that holds the residual variances
     _invalid_parameter: ClassVar[Cause]  # at fault if Σ is invalid and `_faults` finds nothing
+    _takes_further_rows: ClassVar[bool] = False  # whether `_regression/padding.py` can add some
     # Of the pandas arguments that it was made from. JAX's transforms drop them.
     _indexes: Mapping[str, Any] = {}
     # Its arguments, in place of any field, if some of them name columns for `fit_formula` to read.
@@ -147,12 +151,12 @@ class Covariance(abc.ABC):
         """The numbers in the dense matrices that each member of a batch needs."""
         return 0
 
-    def _as_argument(self, for_fit: bool = False) -> Self:
-        """The form in which it enters a compiled function."""
+    def _as_argument(self, slots: Slots | None = None) -> Self:
+        """The form in which it enters a compiled function. A search passes `slots`."""
         return self
 
-    def _for_data(self, n: int, dtype: Any, mask: Any = None) -> Self:
-        """With what it must know of the data while tracing."""
+    def _for_data(self, n: int, dtype: Any, mask: Any = None, data: Any = None) -> Self:
+        """With what it must know of the data while tracing. `data` holds what it will whiten."""
         return self
 
     def _as_result(self, estimate: Self) -> Self:
@@ -200,7 +204,7 @@ class Covariance(abc.ABC):
             kept = whitening._replace(apply=lambda V: whitening.apply(on_kept(keep, V)))
             return nan_unless(jnp.isfinite(whitening.logdet), function(kept, V))
 
-        ready = self._for_data(len(v), self._dtype(v.dtype), mask)
+        ready = self._for_data(len(v), self._dtype(v.dtype), mask, v)
         V = (v[:, None] if v.ndim == 1 else v).astype(ready._dtype(v.dtype))
         result = on_auto_axes(apply, V, ready, rows)
         return result[:, 0] if v.ndim == 1 else result

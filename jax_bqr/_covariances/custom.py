@@ -56,13 +56,15 @@ class CustomCovariance(WithGaps):
     def _dtype(self, *others: Any) -> np.dtype[Any]:
         return working_dtype(*others, *([] if self._vector is None else [self._vector.dtype]))
 
-    def _for_data(self, n: int, dtype: Any, mask: Any = None) -> Self:
+    def _for_data(self, n: int, dtype: Any, mask: Any = None, data: Any = None) -> Self:
         if self._row_count() not in (None, n):
             raise ValueError(f"This estimate is for {self._row_count()} rows; got {n}.")
         ready = super()._for_data(n, dtype, mask)
         if self._vector is not None:
             return ready
-        return ready._with(_function=as_linear_map(self._function, "whiten", n, dtype, mask))
+        return ready._with(
+            _function=as_linear_map(self._function, "whiten", n, dtype, (mask, data))
+        )
 
     def _of_all_rows(self, n: int, dtype: np.dtype[Any]) -> Whitening:
         own = self._vector.dtype

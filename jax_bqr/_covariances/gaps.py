@@ -53,7 +53,7 @@ class WithGaps(Covariance):
     def _workspace(self, own_mask: bool) -> int:
         return self._static.rows * self._static.gaps * own_mask  # type: ignore[no-any-return]
 
-    def _for_data(self, n: int, dtype: Any, mask: Any = None) -> Self:
+    def _for_data(self, n: int, dtype: Any, mask: Any = None, data: Any = None) -> Self:
         name, known = type(self).__name__, None if mask is None else host.known_numbers(mask)
         if mask is not None and known is None:
             raise ValueError(

@@ -22,6 +22,7 @@ class Grouped(Covariance):
 
     _fields: ClassVar[tuple[str, ...]] = ()
     _invalid_parameter = Cause.BETWEEN
+    _takes_further_rows = True
 
     @property
     @abc.abstractmethod

@@ -42,6 +42,12 @@ class Groups:
     def sizes(self, keep: Array) -> Array:
         return self._scatter(jnp.asarray(keep, jnp.int32))
 
+    def used(self, values: Array) -> Array:
+        """How many groups have a row whose `values` are not all zero, but at least one."""
+        return jnp.maximum((self.sizes((values != 0).any(axis=1)) > 0).sum(), 1).astype(
+            values.dtype
+        )
+
     def spread(self, values: Array) -> Array:
         """Each row's entry of its group's `values`."""
         return self.take(values, self.codes)

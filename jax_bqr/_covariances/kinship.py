@@ -13,6 +13,7 @@ from jax_bqr._covariances import rotation
 from jax_bqr._covariances.causes import Cause
 from jax_bqr._covariances.covariance import (
     Covariance,
+    Slots,
     Whitening,
     as_variances,
     keeps_all,
@@ -70,7 +71,7 @@ class Kinship(Covariance):
         covariance = super()._unflatten(static, leaves)
         return covariance._with(K=static.array) if static else covariance
 
-    def _as_argument(self, for_fit: bool = False) -> Self:
+    def _as_argument(self, slots: Slots | None = None) -> Self:
         return self._with(_static=None)
 
     def _as_result(self, estimate: Self) -> Self:

@@ -73,7 +73,7 @@ class Kronecker(WithGaps):
             dtype = factor._dtype(dtype)
         return dtype
 
-    def _for_data(self, n: int, dtype: Any, mask: Any = None) -> Self:
+    def _for_data(self, n: int, dtype: Any, mask: Any = None, data: Any = None) -> Self:
         outer, inner = (
             f._as_argument()._for_data(size, self._dtype(dtype)) if _is_structured(f) else f
             for f, size in zip(self._factors, self._grid(n), strict=True)

@@ -13,7 +13,13 @@ from jax_bqr._algebra.arrays import hermitian_part, nan_unless
 from jax_bqr._backend.reductions import any_true
 from jax_bqr._covariances.autoregressive import AR1
 from jax_bqr._covariances.causes import Cause
-from jax_bqr._covariances.covariance import Covariance, Whitening, as_known_variances, on_kept
+from jax_bqr._covariances.covariance import (
+    Covariance,
+    Slots,
+    Whitening,
+    as_known_variances,
+    on_kept,
+)
 from jax_bqr._covariances.grouped import Grouped
 from jax_bqr._covariances.groups import Groups
 from jax_bqr._covariances.nested import Between, Term
@@ -88,8 +94,12 @@ class RandomEffects(Grouped):
     def _has_traced_Z(self) -> bool:
         return isinstance(self.Z, jax.core.Tracer)
 
-    def _as_argument(self, for_fit: bool = False) -> "RandomEffects":
-        return self if self._has_traced_Z else self._as_kind(_WithKnownZ)
+    def _as_argument(self, slots: Slots | None = None) -> "RandomEffects":
+        own = self._with(_static=slots(self._static, False)) if slots and self._static else self
+        return own if self._has_traced_Z else own._as_kind(_WithKnownZ)
+
+    def _as_result(self, estimate: Self) -> Self:
+        return super()._as_result(estimate)._with(_static=self._static)
 
     def _as_kind(self, kind: type["RandomEffects"]) -> "RandomEffects":
         same = object.__new__(kind)

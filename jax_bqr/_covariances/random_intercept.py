@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jax_bqr._covariances.covariance import as_known_variances, on_kept
+from jax_bqr._covariances.covariance import Slots, as_known_variances, on_kept
 from jax_bqr._covariances.grouped import Grouped
 from jax_bqr._covariances.groups import Groups
 from jax_bqr._covariances.nested import Between, Term
@@ -36,10 +36,10 @@ class RandomIntercept(Grouped):
     def _parts(self) -> Sequence[Any]:
         return [self]
 
-    def _as_argument(self, for_fit: bool = False) -> Self:
+    def _as_argument(self, slots: Slots | None = None) -> Self:
         """A search repays compiling for the number of groups, which is then `_static`."""
-        groups, count = counted(self.groups) if for_fit else (self.groups, None)
-        return self._with(groups=groups, _static=count) if count else self
+        groups, count = counted(self.groups) if slots else (self.groups, None)
+        return self._with(groups=groups, _static=slots(count, False)) if slots and count else self
 
     def _as_result(self, estimate: Self) -> Self:
         groups = self.groups

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jax_bqr._covariances import route
 from jax_bqr._covariances.causes import Cause
-from jax_bqr._covariances.covariance import Covariance, as_known_variances
+from jax_bqr._covariances.covariance import Covariance, Slots, as_known_variances
 from jax_bqr._covariances.grouped import Grouped
 from jax_bqr._covariances.layout import Layout, dense_numbers, find_layout
 from jax_bqr._covariances.random_effects import RandomEffects
@@ -92,22 +92,25 @@ class VarianceComponents(Grouped):
         fits = self._whitened_terms(keep, real)[0].fits_layout
         return [*super()._faults(keep, real), *own, (~fits, Cause.GROUPS)]
 
-    def _as_argument(self, for_fit: bool = False) -> Self:
+    def _as_argument(self, slots: Slots | None = None) -> Self:
         """A count of pairs that the route does not use would compile each resample anew."""
         layout, widths = self._layout, self._widths
+        crossed_slots: Slots | None = slots and (lambda count, _: slots(count, True))
+        parts = [
+            part._as_argument(crossed_slots if i in layout.crossed else slots)
+            for i, part in enumerate(self._parts)
+        ]
         if layout.pairs is not None:
-            nested, crossed = (
-                sum(self._parts[i]._static * widths[i] for i in part) for part in layout[:2]
-            )
+            nested, crossed = (sum(parts[i]._static * widths[i] for i in at) for at in layout[:2])
             pair_terms = layout.pairs * sum(widths[i] for i in layout.crossed) ** 2
-            way = route.choose(self._parts[0].groups.shape[-1], nested, crossed, pair_terms)
+            way = route.choose(parts[0].groups.shape[-1], nested, crossed, pair_terms)
             layout = layout if way is route.Crossed.GRAM_BY_PAIRS else layout._replace(pairs=None)
-        parts = [part._as_argument(for_fit) for part in self._parts]
         return self._with_parts(parts)._with(_static=layout)
 
     def _as_result(self, estimate: Self) -> Self:
         """JAX sorts the keys of a dict."""
-        terms = estimate.terms
+        found = zip(self._parts, estimate._parts, strict=True)
+        terms = self._like_terms([new._with(_static=old._static) for old, new in found])
         terms = {key: terms[key] for key in self.terms} if isinstance(terms, dict) else terms
         return super()._as_result(estimate)._with(terms=terms, _static=self._static)
 

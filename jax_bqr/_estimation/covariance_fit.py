@@ -1,15 +1,19 @@
 """`fit_covariance`: a covariance's parameters by REML or maximum likelihood."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jax_bqr._algebra.arrays import nan_unless, nonzero, scrambled
 from jax_bqr._algebra.faults import first_fault
+from jax_bqr._backend import route
 from jax_bqr._backend.batching import over_leading_axes
 from jax_bqr._backend.precision import full_precision
 from jax_bqr._covariances import noise
@@ -17,7 +21,7 @@ from jax_bqr._covariances.arma import ARMA
 from jax_bqr._covariances.autoregressive import AR1
 from jax_bqr._covariances.causes import Cause
 from jax_bqr._covariances.compound_symmetry import CompoundSymmetry
-from jax_bqr._covariances.covariance import Covariance, on_kept, per_row
+from jax_bqr._covariances.covariance import Covariance, Slots, on_kept, per_row
 from jax_bqr._covariances.gaps import WithGaps
 from jax_bqr._covariances.grouped import Grouped
 from jax_bqr._covariances.groups import Groups
@@ -34,18 +38,18 @@ from jax_bqr._estimation.satterthwaite import Uncertainty
 from jax_bqr._estimation.term_family import TermFamily
 from jax_bqr._estimation.user_family import UserFamily, trace_family
 from jax_bqr._inputs.checks import Data, as_array, as_flag, working_dtype
-from jax_bqr._least_squares.problem import Design
 from jax_bqr._least_squares.refinement import exact_residual
-from jax_bqr._least_squares.solve import solve
 from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.operator import Identity
 from jax_bqr._regression.model import as_observations, as_scale, with_names
+from jax_bqr._regression.padding import Padding
 from jax_bqr._regression.regression import (
     Observations,
     describe,
     is_exact,
     rounding_errors,
     row_batch,
+    solve_beside_spare,
 )
 from jax_bqr._regression.sandwich import Estimator
 
@@ -104,10 +108,12 @@ def fit_each(
     estimate_within: bool,
     weights: Data | None,
     levels: Groups | None = None,
+    padded: bool = False,
 ) -> CovarianceFit:
     """`fit_covariance`, where each fit of a batch may have `weights` for its residuals.
 
     Each of the `levels` gets a residual variance of its own, and then `covariance` may be None.
+    If `padded`, it shares a program with fits of nearly its sizes.
     """
     if method not in ("reml", "ml"):
         raise ValueError(f'method must be "reml" or "ml"; got {method!r}.')
@@ -125,10 +131,13 @@ def fit_each(
     data = as_observations(X, y, mask, covariance)
     dtype = working_dtype(data.X.dtype, data.y.dtype)
     model: Covariance | UserFamily | None = None
+    own = None if weights is None else as_array(weights, "weights")
+    padding = Padding.of(data, covariance) if padded else None  # type: ignore[arg-type]
     if isinstance(covariance, Covariance):
         if isinstance(covariance, WithGaps):
             raise _nothing_to_estimate(covariance)
-        model, dtype = covariance._as_argument(for_fit=True), covariance._dtype(dtype)
+        model = padding.covariance(covariance) if padding else covariance
+        model, dtype = model._as_argument(_slots(data)), covariance._dtype(dtype)
     elif covariance is not None:
         model, dtype = trace_family(covariance, start, data.X.shape[-2], dtype, mask, X=X)
     if as_flag(estimate_within, "estimate_within") and getattr(model, "_serial", None) is None:
@@ -136,9 +145,12 @@ def fit_each(
             "estimate_within estimates the AR1 in a RandomEffects' within. Pass such a covariance, "
             "as in RandomEffects(between, Z, groups=groups, within=AR1(0.0))."
         )
-    options = method == "reml", bool(estimate_within)
-    own = None if weights is None else as_array(weights, "weights")
+    if padding:
+        data, own = padding.observations(), padding.per_row(own, 1)
+        levels = levels and Groups(padding.per_row(levels.codes, 0), levels.slots)
+    options = np.bool_(method == "reml"), bool(estimate_within)
     result = _batched_fit(data.astype(dtype), model, as_scale(scale), own, levels, *options)
+    result = padding.undone_estimate(result) if padding else result
     estimate, fit = with_public_terms(result.covariance), with_names(result.fit, X)
     if isinstance(covariance, Covariance):
         estimate = covariance._as_result(estimate)
@@ -147,20 +159,28 @@ def fit_each(
     )
 
 
-@compiled(5, 6, lean=lambda out: out.fit.coef)
+def _slots(data: Observations) -> Slots:
+    """New labels seldom change a rounded count. Under a caller's `jit` rounding spares nothing."""
+    if isinstance(data.y, jax.core.Tracer):
+        return lambda count, _: count
+    responses = max(math.prod(shape) for shape in data.batch_shapes)
+    return functools.partial(route.padded_groups, data.y.shape[-1], responses)
+
+
+@compiled(6, lean=lambda out: out.fit.coef, kept=24)
 def _batched_fit(
     data: Observations,
     model: Covariance | UserFamily | None,
     scale: Array | None,
     weights: Array | None,
     levels: Groups | None,
-    restricted: bool,
+    restricted: Array,
     estimate_within: bool,
 ) -> CovarianceFit:
     real = data.y.real.dtype
 
     def single(*parts: Any) -> CovarianceFit:
-        one, (given, scale, weights, levels) = Observations(*parts[:4]), parts[4:]
+        one, (given, scale, weights, levels, restricted) = Observations(*parts[:5]), parts[5:]
         if weights is not None and isinstance(given, Covariance):
             given = given._with_variances(given._variances / weights.astype(real))
         elif given is None:
@@ -177,9 +197,9 @@ def _batched_fit(
 
     own_mask = bool(row_batch(data.mask))
     workspace = model._workspace(own_mask) if isinstance(model, Covariance) else 0
-    shapes = [*data.batch_shapes, (), getattr(scale, "shape", ()), row_batch(weights), ()]
+    shapes = [*data.batch_shapes, (), getattr(scale, "shape", ()), row_batch(weights), (), ()]
     return over_leading_axes(
-        single, shapes, *data, model, scale, weights, levels, workspace=workspace
+        single, shapes, *data, model, scale, weights, levels, restricted, workspace=workspace
     )
 
 
@@ -220,19 +240,20 @@ def _fit(
     family: Family,
     at_start: Covariance | Array,
     scale: Array | None,
-    restricted: bool,
+    restricted: Array,
 ) -> CovarianceFit:
     """A first fit, without the correlations, fixes the rank and takes out y's large mean."""
     keep, real, n = data.keep, data.y.real.dtype, len(data.y)
     X, y = on_kept(keep, data.X), on_kept(keep, data.y)[:, None]
     at_start = lax.stop_gradient(at_start)
-    plain = noise.from_precision(Identity(), Observations(X, y, None, None).keep, None, y)
+    plain = noise.from_precision(Identity(), np.ones(n, bool), None, y)
     is_valid, cause = _check_start(at_start, keep, real)
     if isinstance(at_start, Grouped | Kinship) and jnp.ndim(at_start._variances):
         variances = per_row(at_start._variances, "variances", keep, real)
         plain = noise.from_weights(1 / variances, plain.keep)
-    first = solve(lax.stop_gradient(y), Design(X, plain.B, None))
+    first = solve_beside_spare(lax.stop_gradient(y), X, plain.B, data.spare)
     x, (norm,), Z, _, dependent, volume, _ = lax.stop_gradient(first)
+    dependent = dependent if data.spare is None else dependent | data.spare
     rows, rank, unit = keep.sum().astype(real), (~dependent).sum().astype(real), norm / n**0.5
     residual = exact_residual(y, X, x)[:, 0] / nonzero(unit)
     exact = is_exact(rounding_errors(X, x[:, 0]), norm, plain) & (scale is None)
@@ -242,8 +263,9 @@ def _fit(
     )
     residual = nan_unless(is_valid & (rows > rank), residual)
     columns = Columns(-exact_residual(jnp.zeros_like(X), X, Z), residual, dependent, data.mask)
-    counts = Counts(rows - restricted * rank, None if scale is None else unit**2 / scale)
-    end = maximize(restricted, Whitened(columns, family), counts)
+    precision = None if scale is None else unit**2 / scale
+    counts = Counts(rows - restricted * rank, precision, restricted)
+    end = maximize(Whitened(columns, family), counts)
 
     triangle, logdet = end.extra
     second = triangle.at_full_rank()

@@ -23,6 +23,7 @@ from jax_bqr._least_squares.triangle import Triangle
 class Counts(NamedTuple):
     rows: Array  # kept, less the rank for the restricted likelihood
     precision: Array | None  # of the column y, if the scale is known
+    restricted: Array  # traced, so that both likelihoods share a program
 
 
 class Whitened(NamedTuple):
@@ -39,7 +40,7 @@ class Whitened(NamedTuple):
 
 
 def _objective(
-    restricted: bool, is_shared: bool, theta: Array, problem: tuple[Reduced, Counts]
+    is_shared: bool, theta: Array, problem: tuple[Reduced, Counts]
 ) -> tuple[Array, tuple[Triangle, Array]]:
     """The negative log-likelihood up to a constant, with the triangle and log det Σ."""
     data, counts = problem
@@ -48,18 +49,18 @@ def _objective(
         fit = counts.rows * jnp.log(rest**2 / counts.rows)
     else:
         fit = counts.precision * rest**2
-    volume = jnp.log(diagonal(R).real).sum() if restricted else 0
+    volume = jnp.where(counts.restricted, jnp.log(diagonal(R).real).sum(), 0)
     return (fit + logdet) / 2 + volume, both
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@jax.custom_jvp
 @full_precision
-def maximize(restricted: bool, data: Whitened, counts: Counts) -> search.Minimum:
+def maximize(data: Whitened, counts: Counts) -> search.Minimum:
     family, n = data.family, len(data.columns.y)
     reduced: Any = family.reduce(data.columns) or data
     length = family.grid_length(None if counts.precision is None else n * counts.precision)
     arguments = reduced, counts, jnp.asarray(family.starts), jnp.asarray(length, np.int32)
-    run = functools.partial(_search, restricted, n, family.strategy)
+    run = functools.partial(_search, n, family.strategy)
     if not isinstance(reduced, rotated.Rows):
         return run(*arguments)
 
@@ -78,7 +79,6 @@ def maximize(restricted: bool, data: Whitened, counts: Counts) -> search.Minimum
 
 
 def _search(
-    restricted: bool,
     n: int,
     strategy: Strategy,
     reduced: Reduced,
@@ -86,12 +86,10 @@ def _search(
     starts: Array,
     length: Array,
 ) -> search.Minimum:
-    objective, problem = functools.partial(_objective, restricted, False), (reduced, counts)
+    objective, problem = functools.partial(_objective, False), (reduced, counts)
     if not strategy.is_grid:
         return search.minimize(objective, n, strategy, starts, None, problem)
-    values = search.on_grid(
-        functools.partial(_objective, restricted, True), starts, length, problem
-    )
+    values = search.on_grid(functools.partial(_objective, True), starts, length, problem)
     limit = (
         indexing.get(starts, length - 1)[0] + strategy.overshoot
         if strategy.overshoot < np.inf
@@ -104,12 +102,12 @@ def _search(
 
 
 @full_precision
-def _maximize_jvp(restricted: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _maximize_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     """The gradient stays zero. Along an axis where the likelihood is flat, θ stays put."""
-    end, n = maximize(restricted, *primals), len(primals[0].columns.y)
+    end, n = maximize(*primals), len(primals[0].columns.y)
     if all(map(is_zero, jax.tree.leaves(tangents))):
         return end, unchanged(end)
-    theta, objective = end.theta, functools.partial(_objective, restricted, False)
+    theta, objective = end.theta, functools.partial(_objective, False)
 
     def slope(data: Whitened, counts: Counts) -> Any:
         return jax.grad(objective, has_aux=True)(theta, (data, counts))[0]

@@ -41,10 +41,17 @@ class Uncertainty:
         return 2 / (self.of_scale[..., None] + relative)
 
     def of_all(self, loadings: Array) -> Array:
-        """For F: those of the principal contrasts, pooled to match its mean (Fai and Cornelius)."""
+        """For an F test of all the contrasts."""
         _, values, directions = lapack.svd(jnp.nan_to_num(loadings))
         counts = values > tolerances.dependence(values.dtype, *loadings.shape) * values[0]
-        each, count = self.of_each(directions), counts.sum().astype(values.dtype)
-        lowest, highest = each.min(where=counts, initial=jnp.inf), each.max(where=counts, initial=0)
-        pooled = 2 + 2 * count / (2 / (each - 2)).sum(where=counts)
-        return jnp.where(lowest > 2, pooled, jnp.where(highest - lowest < 1e-3, lowest, 2))
+        return pooled(self.of_each(directions), counts)  # type: ignore[no-any-return]
+
+
+def pooled(each: Any, counts: Any) -> Any:
+    """Those of F, which match its mean, from the principal contrasts' (Fai and Cornelius)."""
+    xp = array_namespace(each)
+    lowest = each.min(axis=-1, where=counts, initial=xp.inf)
+    highest = each.max(axis=-1, where=counts, initial=0)
+    count = counts.sum(axis=-1).astype(each.dtype)
+    matched = 2 + 2 * count / (2 / (each - 2)).sum(axis=-1, where=counts)
+    return xp.where(lowest > 2, matched, xp.where(highest - lowest < 1e-3, lowest, 2))

@@ -58,7 +58,8 @@ class _Scaling(NamedTuple):
             diagonal(triangle.R)
             > tolerances.dependence(A.dtype, *A.shape) * triangle.column_norms()
         )
-        R = jnp.where(live[:, None] & live, triangle.R, on_diagonal(triangle.R)) / groups.slots**0.5
+        R = jnp.where(live[:, None] & live, triangle.R, on_diagonal(triangle.R))
+        R /= jnp.sqrt(groups.used(A))
         L = adjoint(cholesky(R @ between.astype(A.dtype) @ R.T + identity_like(R) / 2))
         L = jnp.where(jnp.isnan(L), identity_like(L), L)
         L = jnp.where(on_diagonal(L), L, L * lax.rsqrt(1 + diagonal(L) ** 2))
@@ -79,9 +80,8 @@ class TermFamily(Family):
     terms: Terms  # with the columns ZT
     scalings: list[_Scaling]
     serial: AR1Family | None
-    is_whole: bool = dataclasses.field(
-        default=True, metadata={"static": True}
-    )  # all of θ is its own
+    # Whether all of θ is its own.
+    is_whole: bool = dataclasses.field(default=True, metadata={"static": True})
 
     @classmethod
     def of(cls, model: Grouped, keep: Any, real: Any, serial: AR1Family | None) -> "TermFamily":

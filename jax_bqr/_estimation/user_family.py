@@ -19,7 +19,7 @@ from jax_bqr._covariances.covariance import Whitening
 from jax_bqr._estimation.family import Family
 from jax_bqr._inputs.checks import as_array, working_dtype
 from jax_bqr._inputs.labels import check_aligned
-from jax_bqr._operators.program import Program, sealed
+from jax_bqr._operators.program import Program, lifted, sealed
 from jax_bqr._regression.model import as_covariance, covariance_dtype
 
 
@@ -37,11 +37,15 @@ class UserFamily(Family):
     @classmethod
     def of(cls, function: Callable[[Array], tuple[Any, Any]], start: Array) -> "UserFamily":
         closed, result = jax.make_jaxpr(lambda theta: function(theta), return_shape=True)(start)
-        jaxpr = closed.jaxpr
-        program = Program.of(
-            sealed(jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars]))
+        jaxpr, (theta,) = closed.jaxpr, closed.jaxpr.invars
+        # Python numbers become operands too, so that new ones leave the program as it is.
+        known = dict(zip(jaxpr.constvars, map(jnp.array, closed.consts), strict=True))
+        equations = [eq.replace(invars=lifted(eq.invars, known)) for eq in jaxpr.eqns]
+        outputs = lifted(jaxpr.outvars, known)
+        opened = jaxpr.replace(
+            constvars=[], invars=[*known, theta], eqns=equations, outvars=outputs
         )
-        operands, derivatives = tuple(map(jnp.array, closed.consts)), None
+        program, operands, derivatives = Program.of(sealed(opened)), tuple(known.values()), None
         if program.rules:
             pushforward = jax.make_jaxpr(
                 lambda theta, *rest: jax.jvp(lambda t: program(*rest, t), (theta,), (theta,))

@@ -13,7 +13,7 @@ from jax_bqr._estimation.covariance_fit import fit_each
 from jax_bqr._estimation.result import CovarianceFit
 from jax_bqr._formula.record import Record, VarianceBy, record_of
 from jax_bqr._inputs.checks import as_flag
-from jax_bqr._regression.gls import gls
+from jax_bqr._regression.gls import padded_gls
 from jax_bqr._regression.result import GLSResult
 
 
@@ -38,13 +38,23 @@ def run_fit(
     mask, labelled = None if mask.all() else mask, X.view(_Labelled)
     labelled.columns = names
     if covariance is None and variance_by is None:
-        return gls(labelled, y, weights=weights, mask=mask)
+        return padded_gls(labelled, y, weights, mask)
     is_serial = getattr(covariance, "_serial", None) is not None
     # Weights that all responses share are in the covariance already.
     own = weights if covariance is None or np.ndim(weights) > 1 else None  # type: ignore[arg-type]
     levels = variance_by and Groups(variance_by.codes, len(variance_by.levels))  # type: ignore[arg-type]
     return fit_each(
-        labelled, y, covariance, None, method, mask, None, is_serial, own, levels or None
+        labelled,
+        y,
+        covariance,
+        None,
+        method,
+        mask,
+        None,
+        is_serial,
+        own,
+        levels or None,
+        padded=True,
     )
 
 

@@ -14,6 +14,7 @@ from jax_bqr._covariances.kinship import Kinship
 from jax_bqr._estimation.notes import level_ratios
 from jax_bqr._formula import type_three
 from jax_bqr._formula.columns import Table, as_text
+from jax_bqr._formula.combinations import Combinations
 from jax_bqr._formula.record import Record
 from jax_bqr._regression.distributions import f_tail
 
@@ -42,9 +43,9 @@ def by_response(fit: Record, index: pd.Index, **columns: Any) -> pd.DataFrame:
 def coefficients(fit: Record, level: float = 0.95) -> pd.DataFrame:
     coef, stderr = np.asarray(fit.gls.coef, float), np.asarray(fit.stderr, float)
     lower, upper = np.moveaxis(np.asarray(fit.tests.conf_int(level)), -1, 0)
-    p = np.exp(np.asarray(fit.tests.log_pvalues, float))  # which underflows later than float32
     with np.errstate(all="ignore"):
         t = np.where(np.isnan(fit.gls.tvalues), np.nan, coef / stderr)
+        p = f_tail(t**2, 1, np.asarray(fit.df, float))  # which underflows later than in float32
     columns = {"estimate": coef, "stderr": stderr, "df": fit.df, "t": t, "p": p}
     columns |= {"lower": lower, "upper": upper}
     columns = {name: np.where(fit.gls.estimable, x, np.nan) for name, x in columns.items()}
@@ -56,7 +57,7 @@ def anova(fit: Record) -> pd.DataFrame:
     shared = type_three.hypotheses(terms, X)
     found = np.full((4, *fit.batch, len(shared)), np.nan)
     for i, C in enumerate(shared.values()):
-        found[..., i] = _f_test(fit.tests, C)[:, slice(None) if fit.batch else 0]
+        found[..., i] = _f_test(fit, C[None], slice(None))[:, slice(None) if fit.batch else 0]
 
     # A response whose gaps change its hypotheses gets those that it would get alone.
     jobs: dict[int, list[tuple[int, int, NDArray[Any]]]] = collections.defaultdict(list)
@@ -64,22 +65,19 @@ def anova(fit: Record) -> pd.DataFrame:
         for i, C in enumerate(type_three.hypotheses(terms, X, rows).values()):
             jobs[len(C)] += [(member, i, C) for member in members]
     for members, places, Cs in (zip(*job, strict=True) for job in jobs.values()):
-        theirs = jax.tree.map(lambda x, at=np.array(members): np.asarray(x)[at], fit.tests)  # noqa: B008
-        found[:, members, places] = _f_test(theirs, np.stack(Cs))
-    F, df_num, df_den, log_p = found
+        found[:, members, places] = _f_test(fit, np.stack(Cs), np.array(members))
+    F, df_num, df_den, p = found
     index = pd.Index(list(shared), name="term")
-    return by_response(fit, index, F=F, df_num=df_num.astype(int), df_den=df_den, p=np.exp(log_p))
+    return by_response(fit, index, F=F, df_num=df_num.astype(int), df_den=df_den, p=p)
 
 
-def _f_test(tests: Any, C: NDArray[Any]) -> NDArray[Any]:
-    """F, its two degrees of freedom, and log p. A stack of C has one for each fit."""
-    count = C.shape[-2]
+def _f_test(fit: Record, C: NDArray[Any], members: Any) -> NDArray[Any]:
+    """F, its two degrees of freedom, and p. C stacks one matrix, or one for each member."""
+    count = C.shape[1]
     if not count:  # the term adds nothing to those before it
         return np.array([[np.nan], [0], [np.nan], [np.nan]])
-    rows = C[..., 0, :] if count == 1 else C
-    test = tests.test(rows) if C.ndim == 2 else jax.vmap(type(tests).test)(tests, rows)
-    F = np.asarray(test.statistic, float) ** (2 if count == 1 else 1)
-    return np.array(np.broadcast_arrays(np.atleast_1d(F), count, test.df, test.log_pvalue))
+    F, df = Combinations(fit, C, members=members).all_zero()
+    return np.array(np.broadcast_arrays(F, count, df, f_tail(F, count, df)))
 
 
 def _with_own_hypotheses(fit: Record, shared: Any) -> Iterator[tuple[Any, NDArray[np.bool_]]]:
@@ -176,9 +174,7 @@ def random_effects(fit: Record) -> dict[str, pd.DataFrame]:
 
 def prediction(fit: Record, new_table: Any, random: bool) -> NDArray[Any]:
     new = fit.design.on_table(Table(new_table), random)
-    mean = np.zeros((*fit.batch, len(new.X))) + new.offset
-    if new.X.size:
-        mean += np.asarray(fit.gls.predict(new.X).mean, float)
+    mean = Combinations(fit, new.X[None], new.offset).values.reshape(*fit.batch, len(new.X))
     for (Z, codes), effects in zip(new.random, _effects_by_level(fit), strict=random):
         mean += (effects[..., codes, :] * Z).sum(axis=-1) * (codes >= 0)
     return np.asarray(mean)

@@ -28,7 +28,7 @@ def as_array(value: Any, name: str) -> Array:
     try:
         # Python scalars stay weakly typed, and a list may hold tracers.
         as_is = isinstance(value, Array | float | complex) or host.holds_jax_arrays(value)
-        array = jnp.asarray(value if as_is else host.as_host_numbers(value, name))
+        array = jnp.asarray(value) if as_is else host.to_device(host.as_host_numbers(value, name))
         array = jnp.asarray(value) if type(value) is int and array.dtype.kind == "i" else array
     except (TypeError, ValueError) as error:
         raise TypeError(

@@ -108,12 +108,25 @@ def as_host_numbers(value: Any, name: str) -> NDArray[Any]:
     return rounded
 
 
+def is_eager() -> bool:
+    """False inside a caller's `jit`, which traces even operations on concrete arrays."""
+    return not isinstance(jax.device_put(np.float32(0)), jax.core.Tracer)
+
+
+def to_device(array: NDArray[Any]) -> jax.Array:
+    """A copy. Outside `jit`, `jnp.asarray` would compile a program for each new shape."""
+    if not jax.sharding.get_abstract_mesh().empty or not is_eager():
+        return jax.numpy.asarray(array)
+    copy: jax.Array = jax.device_put(np.array(array, jax.dtypes.canonicalize_dtype(array.dtype)))
+    return copy
+
+
 def as_constant(array: NDArray[Any]) -> Any:
     """An array whose values stay known under `jit`."""
     if not jax.sharding.get_abstract_mesh().empty:
         return array
     with jax.ensure_compile_time_eval():
-        return jax.numpy.asarray(array)
+        return to_device(array)
 
 
 def zeros_like(array: jax.Array) -> Any:

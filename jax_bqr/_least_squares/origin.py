@@ -33,7 +33,7 @@ class Origin(NamedTuple):
     def of(cls, *parts: NDArray[Any]) -> "Origin":
         batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
         whole = (np.broadcast_to(part, (*batch, part.shape[-1])) for part in parts)
-        return cls(*(jnp.asarray(part, jnp.float32) for part in whole))
+        return cls(*(host.to_device(part.astype(np.float32)) for part in whole))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
@@ -12,6 +12,7 @@ from jax import Array
 from jax_bqr._backend import route
 from jax_bqr._backend.lean import tracing_lean
 from jax_bqr._backend.precision import full_precision
+from jax_bqr._inputs.host import is_eager
 from jax_bqr._inputs.results import is_on_one_cpu
 from jax_bqr._operators.host_operator import HostOperator
 from jax_bqr._operators.program import Program
@@ -41,7 +42,10 @@ def _without_rules(tree: Tree) -> Tree:
 
 
 def compiled(
-    *static: int, differentiable: bool = True, lean: Callable[[Any], Array] | None = None
+    *static: int,
+    differentiable: bool = True,
+    lean: Callable[[Any], Array] | None = None,
+    kept: int = 64,
 ) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """`jax.jit` at full precision, for a function of operators. It must not return one.
 
@@ -50,11 +54,20 @@ def compiled(
 
     With `lean`, concrete arguments on the CPU go to the lean program first (`_backend/lean.py`).
     `lean` picks a part of the result that is NaN wherever that program gave up.
+
+    Programs are `kept` for so many of the latest shapes. Each takes up to hundreds of Linux's
+    65,530 memory mappings, and JAX would keep them until the process aborts for lack of those.
     """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
         plain = full_precision(function)
-        jitted = jax.jit(plain, static_argnums=static)
+
+        @functools.lru_cache(kept)
+        def jitted_for(_: Hashable) -> Any:
+            # JAX keeps a function's programs as long as the function lives, so this is a new one.
+            return jax.jit(
+                functools.wraps(function)(functools.partial(plain)), static_argnums=static
+            )
 
         @functools.wraps(function)
         def run(*args: Any) -> Result:
@@ -67,6 +80,7 @@ def compiled(
                 if differentiable and any(isinstance(node, jax.core.Tracer) for node in nodes):
                     return plain(*args)
                 args = _without_rules(args)
+            jitted = jitted_for(_signature(args, static))
             if lean is not None and _suits_lean(nodes):
                 with tracing_lean(True), jax.debug_nans(False):
                     result: Result = jitted(*args)
@@ -80,13 +94,14 @@ def compiled(
     return decorate
 
 
+def _signature(args: Any, static: tuple[int, ...]) -> Hashable:
+    leaves, structure = jax.tree.flatten(args)
+    types = ((getattr(leaf, "shape", None), getattr(leaf, "dtype", None)) for leaf in leaves)
+    return structure, *types, *(args[i] for i in static)
+
+
 def _suits_lean(nodes: list[Any]) -> bool:
     if not all(map(is_on_one_cpu, nodes)):
         return False
     entries = max((node.size for node in nodes if isinstance(node, Array)), default=0)
-    return route.tries_lean(entries) and _is_eager()
-
-
-def _is_eager() -> bool:
-    """False inside a caller's `jit`, which traces even operations on concrete arrays."""
-    return not isinstance(jax.device_put(np.float32(0)), jax.core.Tracer)
+    return route.tries_lean(entries) and is_eager()

@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
@@ -60,6 +61,25 @@ def nested_equations(equation: Any) -> Iterator[Any]:
 
 def has_rules(equation: Any) -> bool:
     return any(inner.primitive.name in _RULES for inner in nested_equations(equation))
+
+
+def lifted(atoms: Any, values: dict[Any, Any]) -> list[Any]:
+    """With a new variable in place of each number. `values` gains what those stand for."""
+
+    def lift(atom: Any) -> Any:
+        if not isinstance(atom, core.Literal):
+            return atom
+        aval: Any = atom.aval
+        if not aval.shape and not (jnp.issubdtype(aval.dtype, jnp.inexact) and atom.val != 0):
+            return atom  # an index or a zero, which the compiler does better to know
+        variable = core.Var(aval)
+        is_python_float = aval.weak_type and not aval.shape and aval.dtype == jnp.result_type(float)
+        values[variable] = (
+            jnp.asarray(float(atom.val)) if is_python_float else jnp.asarray(atom.val, aval.dtype)
+        )
+        return variable
+
+    return list(map(lift, atoms))
 
 
 def sealed(value: Any, rewrite: Callable[[Any], Any] = lambda equation: equation) -> Any:

@@ -22,7 +22,7 @@ from jax_bqr._backend import cpu, sharding
 from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.elementwise import is_elementwise
 from jax_bqr._operators.operator import Operator
-from jax_bqr._operators.program import Program, has_rules, sealed
+from jax_bqr._operators.program import Program, has_rules, lifted, sealed
 
 
 class _Traced(Operator):
@@ -105,17 +105,7 @@ def from_jaxpr(closed: Any) -> Matvec:
     equations = sealed(jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, vector])).eqns
     known = dict(zip(jaxpr.constvars, map(_as_operand, closed.consts), strict=True))
 
-    def lift(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal):
-            return atom
-        aval: Any = atom.aval
-        if not aval.shape and not (jnp.issubdtype(aval.dtype, jnp.inexact) and atom.val != 0):
-            return atom  # an index or a zero, which the compiler does better to know
-        variable = core.Var(aval)
-        known[variable] = jnp.asarray(atom.val, aval.dtype)
-        return variable
-
-    equations = [eq.replace(invars=[lift(atom) for atom in eq.invars]) for eq in equations]
+    equations = [eq.replace(invars=lifted(eq.invars, known)) for eq in equations]
     setup, body = _split_off_setup(equations, set(known), _size(vector))
     ready = {*known, *(variable for equation in setup for variable in equation.outvars)}
     inputs = [v for v in _variables([*_inputs_of(body), *jaxpr.outvars]) if v in ready]

@@ -11,6 +11,7 @@ from jax_bqr._inputs.checks import Data
 from jax_bqr._operators.compiled import compiled
 from jax_bqr._operators.forms import OperatorLike
 from jax_bqr._regression.model import Model, as_model, with_names
+from jax_bqr._regression.padding import Padding
 from jax_bqr._regression.regression import regress
 from jax_bqr._regression.result import GLSResult
 
@@ -82,6 +83,15 @@ def gls(
         with jax.debug_nans(False):  # the data is clean, and these are NaN by design
             fit = fit._replace(loglik=fit.loglik * np.nan, reml_loglik=fit.reml_loglik * np.nan)
     return with_names(fit, X)
+
+
+@full_precision
+def padded_gls(X: Data, y: Data, weights: Data | None, mask: Data | None) -> GLSResult:
+    """`gls`, by a program that it shares with fits of nearly its sizes."""
+    model = as_model(X, y, weights=weights, mask=mask)
+    padding = Padding.of(model.data, None)
+    model = model._replace(data=padding.observations(), weights=padding.per_row(model.weights, 1))
+    return with_names(padding.undone(_batched_gls(model)), X)
 
 
 @compiled(lean=lambda fit: fit.coef)

@@ -43,8 +43,8 @@ class Model(NamedTuple):
         weights, scale = jax.tree.map(lambda x: x.astype(real), (self.weights, self.scale))
 
         def single(*parts: Any) -> Result:
-            weights, covariance, B, logdet, scale, clusters, *own = parts[4:]
-            one = Observations(*parts[:4]).without_infinite_variances(covariance)
+            weights, covariance, B, logdet, scale, clusters, *own = parts[5:]
+            one = Observations(*parts[:5]).without_infinite_variances(covariance)
             if weights is not None:
                 errors = noise.from_weights(weights, one.keep)
             elif covariance is not None:
@@ -89,7 +89,7 @@ def as_model(
     cov_type: str = "nonrobust",
     clusters: Data | None = None,
     lags: int | None = None,
-    least_dtype: Any = bool,
+    also_whitened: Array | None = None,
 ) -> Model:
     models = {"weights": weights, "covariance": covariance, "precision": precision}
     given = [name for name, model in models.items() if model is not None]
@@ -103,12 +103,12 @@ def as_model(
     data = as_observations(X, y, mask, covariance, precision, weights=weights, clusters=clusters)
     n, k = data.X.shape[-2:]
 
-    dtype = working_dtype(data.X.dtype, data.y.dtype, least_dtype)
+    dtype = working_dtype(data.X.dtype, data.y.dtype, getattr(also_whitened, "dtype", bool))
     if weights is not None:
         weights = _as_real(_as_rows(as_array(weights, "weights"), "weights", n), "weights")
         dtype = working_dtype(dtype, weights.dtype)
     if covariance is not None:
-        covariance = as_covariance(covariance, n, dtype, mask)
+        covariance = as_covariance(covariance, n, dtype, mask, (data, also_whitened))
         dtype = covariance_dtype(covariance, dtype)
     (B,), dtype = as_operators(
         {"precision": precision}, n, dtype, [min(n, k)], batched=True, data=data, inexact=True
@@ -204,9 +204,11 @@ def _as_mask(mask: Data, n: int) -> Array:
     return rows != 0
 
 
-def as_covariance(covariance: Any, n: int, dtype: Any, mask: Any) -> Covariance | Array:
+def as_covariance(
+    covariance: Any, n: int, dtype: Any, mask: Any, data: Any = None
+) -> Covariance | Array:
     if isinstance(covariance, Covariance):
-        return covariance._as_argument()._for_data(n, covariance._dtype(dtype), mask)
+        return covariance._as_argument()._for_data(n, covariance._dtype(dtype), mask, data)
     is_operator = callable(covariance) or isinstance(covariance, Inexact)
     if is_operator or hasattr(covariance, "todense") or hasattr(covariance, "mv"):
         raise TypeError(

@@ -19,7 +19,7 @@ from jax_bqr._least_squares.minimum_norm import of_minimum_norm
 from jax_bqr._least_squares.origin import Origin, from_origin
 from jax_bqr._least_squares.problem import BasicSolution, Design
 from jax_bqr._least_squares.solve import solve
-from jax_bqr._operators.operator import Identity, Sized
+from jax_bqr._operators.operator import Diagonal, Identity, Operator, Sized
 from jax_bqr._regression.inference import EXACT, Sampling, deviations, is_resolved
 from jax_bqr._regression.result import GLSResult, Names
 from jax_bqr._regression.sandwich import Estimator, sandwich
@@ -30,11 +30,12 @@ class Observations(NamedTuple):
     y: Array
     mask: Array | None
     origin: Origin | None
+    spare: Array | None = None  # (k,): the columns of zeros that `padding.py` has added
 
     @property
     def batch_shapes(self) -> list[tuple[int, ...]]:
         origin = () if self.origin is None else self.origin.batch_shape
-        return [self.X.shape[:-2], self.y.shape[:-1], row_batch(self.mask), origin]
+        return [self.X.shape[:-2], self.y.shape[:-1], row_batch(self.mask), origin, ()]
 
     @property
     def keep(self) -> Any:
@@ -60,8 +61,19 @@ def regress(
     estimator: Estimator | None = None,
     clusters: Array | None = None,
 ) -> GLSResult:
-    basic = solve(noise.whiten(data.y[:, None]), Design(noise.whiten(data.X), noise.B, None))
+    y, X = noise.whiten(data.y[:, None]), noise.whiten(data.X)
+    basic = solve_beside_spare(y, X, noise.B, data.spare)
     return describe(data, noise, basic, scale, estimator or Estimator(), clusters)
+
+
+def solve_beside_spare(y: Array, X: Array, B: Operator, spare: Array | None) -> BasicSolution:
+    """Each spare column gets a row of its own, so that it is not aliased. B is then diagonal."""
+    if spare is None:
+        return solve(y, Design(X, B, None))
+    further = (0, len(spare))
+    B = Diagonal(jnp.pad(B.diagonal(X), further, constant_values=1))
+    X = jnp.concatenate([X, jnp.diag(spare.astype(X.dtype))])
+    return solve(jnp.pad(y, (further, (0, 0))), Design(X, B, None))
 
 
 def rounding_errors(X: Array, x: Array) -> Array:
@@ -116,7 +128,8 @@ def describe(
         if keeps_all(noise.keep)
         else reductions.total(noise.keep.astype(np.int32))
     )
-    rank = (~basic.dependent).sum(dtype=np.int32)
+    is_unused = basic.dependent if data.spare is None else basic.dependent | data.spare
+    rank = (~is_unused).sum(dtype=np.int32)
     # Every part of a failed fit gets a NaN derivative, also one that only adds to the likelihood.
     df_resid, valid = rows - rank, noise.valid & ~jnp.isnan(norm)
     X = on_kept(noise.keep, X)

@@ -102,7 +102,7 @@ def screen(
     labelled |= {name: options.get(name) for name in ("covariance", "precision")}
     check_aligned(candidates=candidates, X=X, **labelled)
     columns = as_matrices(candidates, "candidates")
-    model = as_model(X, y, **options, least_dtype=columns.dtype)
+    model = as_model(X, y, **options, also_whitened=columns)
     n = model.data.X.shape[-2]
     if columns.shape[-2] != n:
         advice = " Pass candidates.T." if columns.shape[-1] == n else ""

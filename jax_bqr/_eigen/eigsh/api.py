@@ -142,7 +142,7 @@ def eigsh(
     )
 
 
-@compiled(0)
+@compiled(0, kept=24)
 def _batched_eigsh(
     options: Options, operators: list[Operator], start: Array, shift: Array | None, tol: Array
 ) -> EigshResult:

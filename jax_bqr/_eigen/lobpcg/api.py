@@ -113,7 +113,7 @@ def lobpcg(
     return _batched_lobpcg(*options, operators, Y, X0.astype(dtype), tolerance)
 
 
-@compiled(0, 1)
+@compiled(0, 1, kept=24)
 def _batched_lobpcg(
     max_iter: int,
     largest: bool,
