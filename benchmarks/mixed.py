@@ -1,8 +1,6 @@
 """Mixed models and `screen` beside JAX by hand. With `Rscript` on the path, beside lme4 too."""
 
 import functools
-import multiprocessing
-import resource
 import shutil
 import subprocess
 import tempfile
@@ -11,7 +9,7 @@ import jax
 import numpy as np
 
 import jax_bqr as bqr
-from benchmarks import mixed_by_hand, release, timing
+from benchmarks import many_fits, mixed_by_hand, release, timing
 from jax_bqr._formula.type_three import hypotheses
 
 # The loop in R is timed on this many fits, and scaled to the batch.
@@ -130,9 +128,8 @@ def large_groups(kind, n):
     return rng.integers(0, n * 3 // 73, n), rng.integers(0, n * 11 // 730, n)
 
 
-def one_large_fit(kind, n, x64):
+def one_large_fit(kind, n):
     """In a fresh process: seconds for a first and a second call, the peak in GB, and REML."""
-    jax.config.update("jax_enable_x64", x64)
     groups = large_groups(kind, n)
     X, y, _ = two_terms(*groups)
 
@@ -142,16 +139,14 @@ def one_large_fit(kind, n, x64):
 
     (out, first), (_, second) = timing.once(fit), timing.once(fit)
     assert out.converged
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return first / 1e3, second / 1e3, peak, float(out.fit.reml_loglik)
+    return first / 1e3, second / 1e3, timing.peak_gigabytes(), float(out.fit.reml_loglik)
 
 
 def large(options):
     columns = "First call, s", "Second", "Peak GB", "lme4, s", "Ratios", "REML over lme4's"
     timing.print_header("One model with two random intercepts", "Rows", *columns)
     for kind, n in ("nested", 80_000), ("nested", 800_000), ("crossed", 73_000):
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            first, second, peak, reml = pool.apply(one_large_fit, (kind, n, not options.float32))
+        first, second, peak, reml = timing.in_fresh_process(one_large_fit, kind, n)
         X, y, _ = two_terms(*large_groups(kind, n))
         table = np.c_[X[:, 1:], *large_groups(kind, n), y]
         seconds, theirs = in_r(table, f"fit <- lme4::lmer({FORMULA}, d)")
@@ -179,15 +174,17 @@ def batches(options):
         return jax.jit(lambda Y: ((out := package.fit_covariance(X, Y, model)), out.pvalues))
 
     with tempfile.TemporaryDirectory() as folder:
-        packages, times = [bqr, release.load(options.revision, folder)], {}
+        packages, times, waits = [bqr, release.load(options.revision, folder)], {}, {}
         for name, (responses, model) in workloads.items():
             programs = {i: with_tests(p, model(p)) for i, p in enumerate(packages)}
+            _, waits[name] = timing.once(functools.partial(programs[0], responses))
             times[name], then = timing.milliseconds(programs, (responses,), options.rounds).values()
             cells = f"{times[name]:.0f}", f"{then:.0f}", f"{times[name] / then:.2f}"
             timing.print_row(f"{len(responses)} of 160 rows, {name}", *cells)
     table = np.c_[X[:, 1:], row // 4, row // 16, Y[:LOOPED].T]
     seconds = next(iter(in_r(table, f"summary(fit <- lmer({FORMULA}, d))"))) * len(Y) / LOOPED
-    print(f"\nThe nested batch over a loop in lmerTest: {times['nested'] / 1e3 / seconds:.2g}")
+    first, later = (ms["nested"] / 1e3 / seconds for ms in (waits, times))
+    print(f"\nThe nested batch over a loop in lmerTest: first call {first:.2g}, later {later:.2g}")
 
 
 def formulas(options):
@@ -245,7 +242,7 @@ def marginal_means(options):
 
 
 if __name__ == "__main__":
-    tables = [large, batches, formulas, marginal_means, beside_hand, scaling]
-    chosen = timing.parse(__doc__, tables, revision={"default": "8b11574"})
+    tables = [large, batches, formulas, marginal_means, beside_hand, scaling, *many_fits.TABLES]
+    chosen = timing.parse(__doc__, tables, revision={"default": "363164c"})
     for table in chosen.tables:
         table(chosen)

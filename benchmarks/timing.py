@@ -1,7 +1,9 @@
 """Timing in turns, so that a drift in the machine's speed falls on every contender alike."""
 
 import argparse
+import multiprocessing
 import platform
+import resource
 import subprocess
 import sys
 import time
@@ -69,6 +71,21 @@ def first_call(module, *names, rounds=3):
     )
     command = [sys.executable, "-c", script]
     return np.median([float(subprocess.check_output(command)) for _ in range(rounds)])
+
+
+def in_fresh_process(function, *arguments):
+    """At this one's precision."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        pool.apply(_set_precision, (jax.config.jax_enable_x64,))
+        return pool.apply(function, arguments)
+
+
+def _set_precision(x64):
+    jax.config.update("jax_enable_x64", x64)
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def kernels(program, *arguments):

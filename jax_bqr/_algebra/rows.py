@@ -75,8 +75,11 @@ class Rows:
 
     def coefficients(self, block: Array, x: Array) -> Array:
         """Vᴴx, where `block` holds V. A long scan would take twice as long with `inner`."""
-        if self.is_scanned and route.rewrites_coefficients(block.size, block.shape[-2]):
-            products = reductions.total(block * x.conj()[..., None, :], block.ndim - 1)
+        if self.is_scanned and route.rewrites_matvec(block.size):
+            terms, axis = block * x.conj()[..., None, :], block.ndim - 1
+            # The contract allows a few columns less error than the quicker sum makes.
+            is_narrow = route.unrolls_columns(block.shape[-2])
+            products = terms.sum(axis) if is_narrow else reductions.total(terms, axis)
             products = products if block.ndim == 2 else sums.sum_tiles(products)
         elif block.ndim == 3:
             products = sums.sum_tiles(jnp.einsum("tkn,tn->tk", block, x.conj()))

@@ -141,11 +141,6 @@ def rewrites_matvec(entries: int) -> bool:
     return entries >= limits().matvec_entries
 
 
-def rewrites_coefficients(entries: int, columns: int) -> bool:
-    """As sums, whose rounding errors are more than the contract allows a few columns."""
-    return rewrites_matvec(entries) and columns > limits().unrolled_columns
-
-
 def splits_reduction(length: int) -> bool:
     return length > limits().unsplit_reduction
 

@@ -62,9 +62,8 @@ class CustomCovariance(WithGaps):
         ready = super()._for_data(n, dtype, mask)
         if self._vector is not None:
             return ready
-        return ready._with(
-            _function=as_linear_map(self._function, "whiten", n, dtype, (mask, data))
-        )
+        whitened = mask, data, self._logdet
+        return ready._with(_function=as_linear_map(self._function, "whiten", n, dtype, whitened))
 
     def _of_all_rows(self, n: int, dtype: np.dtype[Any]) -> Whitening:
         own = self._vector.dtype

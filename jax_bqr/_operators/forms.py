@@ -125,19 +125,19 @@ def as_linear_map(
     function: Callable[[Array], Array], name: str, n: int, dtype: Any, data: Any
 ) -> Matvec:
     """A function of one vector that may return a longer one, traced at the type that it keeps."""
+    axes = sharding.varying_axes(data)
     while True:  # ends, since each round widens the type
-        traced, result = _trace_function(
-            function, name, (n,), dtype, sharding.varying_axes(data), True
-        )
+        traced, result = _trace_function(function, name, (n,), dtype, axes, True)
         if result.dtype.kind == "c" and np.dtype(dtype).kind != "c":
             raise TypeError(
                 f"{name} makes real data complex, which would change its likelihood. For a real Σ, "
                 "return jnp.concatenate([w.real, w.imag]). For a complex one, pass complex data."
             )
         dtype, given = working_dtype(dtype, result.dtype), dtype
-        if dtype == given:
+        if dtype == given and axes >= sharding.varying_axes(result):
             _require_type(result, name, dtype)
             return traced
+        axes |= sharding.varying_axes(result)
 
 
 def _require_type(result: Any, name: str, dtype: Any) -> None:

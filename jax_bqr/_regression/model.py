@@ -108,7 +108,7 @@ def as_model(
         weights = _as_real(_as_rows(as_array(weights, "weights"), "weights", n), "weights")
         dtype = working_dtype(dtype, weights.dtype)
     if covariance is not None:
-        covariance = as_covariance(covariance, n, dtype, mask, (data, also_whitened))
+        covariance = as_covariance(covariance, n, dtype, mask, (data, scale, also_whitened))
         dtype = covariance_dtype(covariance, dtype)
     (B,), dtype = as_operators(
         {"precision": precision}, n, dtype, [min(n, k)], batched=True, data=data, inexact=True
