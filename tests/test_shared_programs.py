@@ -44,6 +44,15 @@ def test_formulas_tables_and_resamples_share_one_program(rng, single_precision):
 
 
 @pytest.mark.slow
+def test_series_of_other_lengths_share_one_program(rng, single_precision):
+    d, series = trial(rng), bqr.AR1(0.0, times="week", groups="subject")
+    fits = [
+        lambda n=n: bqr.fit_formula("y ~ x", d[:n], correlation=series).result for n in (99, 70)
+    ]
+    assert compilations(fits[0]) and not compilations(fits[1])
+
+
+@pytest.mark.slow
 def test_arrays_share_a_program_between_labels_methods_and_numbers(rng):
     X, y = normal(rng, (60, 2)), normal(rng, 60)
 

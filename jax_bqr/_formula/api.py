@@ -1,6 +1,7 @@
 """`fit_formula` and `compare`."""
 
 import collections
+import dataclasses
 import importlib
 import sys
 from typing import Any, Literal
@@ -68,6 +69,7 @@ def fit_formula(
     if not isinstance(variance_by, str | None):
         raise TypeError(f"variance_by must be a column's name; got {type(variance_by).__name__}.")
     _require_extra()
+    from jax_bqr._formula.confounding import is_confounded
     from jax_bqr._formula.correlations import to_estimate
     from jax_bqr._formula.model import read_model
 
@@ -77,6 +79,8 @@ def fit_formula(
     X, covariance = model.in_place(model.design.fixed.values), to_estimate(model)
     errors = model.weights, covariance, model.variance_by
     result = run_fit(X, model.y, *errors, method, model.design.fixed.names)
+    if not isinstance(result, GLSResult) and is_confounded(model):
+        result = dataclasses.replace(result, identified=host.zeros_like(result.identified))
     fit = FormulaFit(formula, method, result, X, model, covariance)
     converged = np.asarray(
         np.isfinite(result.coef).all(axis=-1) if isinstance(result, GLSResult) else result.converged

@@ -1,6 +1,5 @@
 """The covariance that `fit_formula` estimates: its `correlation`, its random terms, its weights."""
 
-import copy
 from typing import Any
 
 import jax
@@ -42,7 +41,7 @@ def on_table(correlation: Covariance | None, table: Table) -> tuple[Any, NDArray
     for values in getattr(correlation, "times", None), correlation._variances:
         gaps |= np.isnan(np.asarray(0.0 if values is None else values))
     # Flattening it leaves its pandas indexes behind.
-    return jax.tree.map(copy.copy, correlation), gaps
+    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, correlation), gaps
 
 
 def _named_column(table: Table, option: str, name: str) -> Any:

@@ -18,6 +18,7 @@ import pandas as pd
 from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS
 
+from jax_bqr._formula import limits
 from jax_bqr._formula.columns import Table
 from jax_bqr._formula.functions import BUILT_IN, Coded
 
@@ -194,6 +195,7 @@ class _Evaluation:
     ) -> Any:
         given = _leaves([*args, *options.values()])
         if getattr(function, "__is_stateful_transform__", False):
+            limits.require_few_columns(options.get("df"), options.get("degree"))
             options["_state"] = self.states.setdefault(place, {})
             return self._on_known_rows(function, args, options)
         if not any(isinstance(x, Wide) or self._is_rows(x) for x in given):

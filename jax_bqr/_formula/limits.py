@@ -13,6 +13,12 @@ _COPIES = 3
 _FEW_EFFECTS = 32
 
 
+def require_few_columns(*options: object) -> None:
+    """For the options that say how many columns a spline or a polynomial has."""
+    if any(isinstance(option, int) and option > _MOST_COLUMNS for option in options):
+        raise ValueError(f"it asks for more than the limit of {_MOST_COLUMNS:,} columns")
+
+
 def require_size(
     parsed: Parsed,
     labels: Mapping[str, str],

@@ -155,9 +155,10 @@ class _Reader:
 
     def _few(self, terms: list[Term]) -> list[Term]:
         if len(terms) > _MOST_TERMS:
+            longest = max(terms, key=len)
             raise ValueError(
                 f"The formula has more than {_MOST_TERMS:,} terms, such as "
-                f"{':'.join(map(self.aliases.label, terms[-1]))}. For all pairs write (a + b)^2."
+                f"{':'.join(map(self.aliases.label, longest))}. For all pairs write (a + b)^2."
             )
         return terms
 
