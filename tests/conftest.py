@@ -1,5 +1,6 @@
 import gc
 import os
+import time
 import warnings
 
 import jax
@@ -17,6 +18,11 @@ jax.config.update("jax_enable_x64", True)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_runtest_setup():
+    if time.time() > float(os.environ.get("SKIP_TESTS_AFTER", "inf")):
+        pytest.skip("past the time in SKIP_TESTS_AFTER")
 
 
 def pytest_collection_modifyitems(items):

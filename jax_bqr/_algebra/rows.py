@@ -79,7 +79,7 @@ class Rows:
             terms, axis = block * x.conj()[..., None, :], block.ndim - 1
             # The contract allows a few columns less error than the quicker sum makes.
             is_narrow = route.unrolls_columns(block.shape[-2])
-            products = terms.sum(axis) if is_narrow else reductions.total(terms, axis)
+            products = (sums.sum_rows if is_narrow else reductions.total)(terms, axis)
             products = products if block.ndim == 2 else sums.sum_tiles(products)
         elif block.ndim == 3:
             products = sums.sum_tiles(jnp.einsum("tkn,tn->tk", block, x.conj()))
