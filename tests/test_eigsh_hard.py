@@ -223,7 +223,8 @@ def test_values_far_from_the_shift_keep_their_digits():
 )
 def test_a_small_pair_is_not_returned_mixed_with_its_neighbours(setting, family, seed):
     with mock.patch.object(pencils, "FAMILIES", [family]):
-        assert next(setting.run(seed, 1)).ours in (RIGHT, FLAGGED)
+        (outcome,) = setting.run(seed, 1)
+    assert outcome.ours in (RIGHT, FLAGGED)
 
 
 def test_massless_rows_of_the_highest_modes(rng):

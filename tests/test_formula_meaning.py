@@ -203,7 +203,8 @@ def test_which_models_are_nested(small, large, is_nested):
     def candidate(right, correlation=None, weights=None):
         model = read_model(f"y ~ {right}", GAPPY, None, weights, correlation, {})
         X = model.in_place(model.design.fixed.values)
-        return nesting.Candidate(X, model.y, model.weights, to_estimate(model), model.design.rows)
+        rows = model.design.rows
+        return nesting.Candidate(X, model.y, model.weights, to_estimate(model), rows, None)
 
     models = (candidate(m) if isinstance(m, str) else candidate(*m) for m in (small, large))
     assert nesting.is_special_case(*models) == is_nested

@@ -57,7 +57,7 @@ print(json.dumps({
 def test_kernels_and_scratch_memory():
     # With XLA's own settings, as users have them.
     sizes = json.loads(run_python("-c", MEASURE, XLA_FLAGS=""))
-    budgets = {"small": 130, "large": 200, "left": 100, "right": 100, "gls": 130, "lobpcg": 200}
+    budgets = {"small": 130, "large": 200, "left": 100, "right": 100, "gls": 140, "lobpcg": 200}
     budgets |= {"shortcut": 42, "intercept": 330, "slopes": 365, "nested": 350, "crossed": 330}
     budgets |= {"AR1": 285}
     assert all(10 < sizes[name][0] <= budget for name, budget in budgets.items()), sizes

@@ -21,7 +21,7 @@ _MOST_STEPS = 100
 _MOST_VALLEYS = 3
 # With this curvature on every axis the data is too plentiful for a second minimum.
 _DECISIVE_CURVATURE = 30.0
-_NEAR_ZERO = 0.1
+_NEAR_ZERO, _AT_ZERO = 0.1, 0.02
 _LONG_STEP = 0.2
 # A search goes on until its step in each parameter is below this share of it, or this length.
 _SETTLED_SHARE, _SETTLED_STEP = 2e-3, 3e-4
@@ -57,6 +57,7 @@ class _Run(NamedTuple):
     converged: Any
     steps: Any
     limits: Any  # the number of axes that became flat during a long step
+    hides_ridge: Any  # an axis is flat near a variance of zero, though no variance is that small
 
 
 class _Search(NamedTuple):
@@ -128,8 +129,9 @@ def _newton_step(
     lost = noise * (1 + jnp.abs(value) / rows) + tolerances.small_gain(real)
     gain = jnp.where(jnp.maximum(jnp.abs(gain), last.promised) <= lost, by_slopes, gain)
     accepted = jnp.isfinite(value + g.sum() + H.sum()) & (gain >= last.promised / 1000)
-    here = _not_flat_at_zero(Quadratic.of(theta, found, rows, error), strategy)
-    model = loops.select(accepted, here, last.model)
+    plain = Quadratic.of(theta, found, rows, error)
+    here, hides_ridge = _not_flat_at_zero(plain, strategy)
+    model, hides_ridge = loops.select(accepted, (here, hides_ridge), (last.model, last.hides_ridge))
     good, length = accepted & (gain >= last.promised / 4), jnp.abs(last.step).max()
     radius = jnp.where(good, jnp.minimum(2 * last.radius, 1), length / 4)
 
@@ -156,18 +158,23 @@ def _newton_step(
         & (model.best_step(1)[1].sum() <= tolerances.blocked_gain(real))
         & jnp.isfinite(model.value)
     )
-    return _Run(model, step, gains.sum(), radius, converged, last.steps + 1, limits)
+    return _Run(model, step, gains.sum(), radius, converged, last.steps + 1, limits, hides_ridge)
 
 
-def _not_flat_at_zero(model: Quadratic, strategy: Strategy) -> Quadratic:
-    """A variance is the square of θ, so near zero its likelihood may grow only as θ⁴."""
+def _not_flat_at_zero(model: Quadratic, strategy: Strategy) -> tuple[Quadratic, Any]:
+    """A variance is the square of θ, so near zero its likelihood may grow only as θ⁴.
+
+    The search then goes on to zero. If it ends short of that, the axis was a ridge after all.
+    """
     variances = strategy.variances[: len(model.theta) - strategy.ratios]
     if not (variances and all(variances)):  # correlations make true ridges there
-        return model
+        return model, np.False_
     shares = (np.array(strategy.variances) & (jnp.abs(model.theta) < _NEAR_ZERO)) @ (
         model.axes / model.units[:, None]
     ) ** 2
-    return model._replace(is_flat=model.is_flat & (shares < 0.99))
+    is_zero = (np.array(strategy.variances) & (jnp.abs(model.theta) < _AT_ZERO)).any()
+    hidden = model.is_flat & (shares >= 0.99)
+    return model._replace(is_flat=model.is_flat & ~hidden), hidden.any() & ~is_zero
 
 
 def _is_beyond(run: _Run, limit: Array | None) -> Any:
@@ -238,7 +245,8 @@ def minimize(
     def fresh(theta: Array) -> _Run:
         zero, radius = np.zeros((), real), np.full((), 1 if count is None else 0.25, real)
         model = Quadratic.unknown(theta, extra)
-        return _Run(model, np.zeros(p, real), zero, radius, np.False_, np.int32(-1), np.int32(0))
+        no, steps, limits = np.False_, np.int32(-1), np.int32(0)
+        return _Run(model, np.zeros(p, real), zero, radius, no, steps, limits, no)
 
     @full_precision
     def advance(last: _Search, problem: Any, starts: Array, count: Any, limit: Any) -> _Search:
@@ -293,7 +301,7 @@ def _finished(end: _Run, iterations: Array) -> Minimum:
         lambda slopes: (slopes[..., None] * errors).sum(-2), model.extra_slopes
     )
     flat = model.is_flat.sum(dtype=np.int32)
-    flags = flat > end.limits, (flat > 0) & (end.limits > 0)
+    flags = (flat > end.limits) | end.hides_ridge, (flat > 0) & (end.limits > 0)
     return Minimum(
         theta, end.converged, iterations, *flags, model.curvatures.min(), extra, sensitivity
     )

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from jax_bqr._algebra import tolerances
 from jax_bqr._estimation.satterthwaite import pooled
 from jax_bqr._formula.record import Record
+from jax_bqr._regression.distributions import f_tail
 from jax_bqr._regression.inference import EXACT
 
 # In double precision: the singular value of a dependent column, and a row's part along its vector.
@@ -68,19 +69,27 @@ class Combinations:
         return Estimates(*(np.where(np.isnan(self.values), np.nan, part) for part in found))
 
     @np.errstate(all="ignore")
-    def all_zero(self) -> tuple[NDArray[Any], NDArray[Any]]:
-        """F and the degrees of freedom of its denominator. The rows must be independent."""
-        loadings, count = np.nan_to_num(self._rows @ self._sampling.factor), self.values.shape[1]
-        stderr = np.linalg.norm(loadings, axis=-1)
-        R: Any = (
-            stderr[..., None] if count == 1 else np.linalg.qr(loadings.swapaxes(1, 2), mode="r")
+    def all_zero(self) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+        """F, the degrees of freedom of its denominator, and p. A redundant row counts once."""
+        loadings = np.nan_to_num(self._rows @ self._sampling.factor)
+        stderr, rest, values = (
+            np.linalg.norm(loadings, axis=-1),
+            loadings.copy(),
+            self.values.copy(),
         )
-        standardized = self.values.copy()
-        for j in range(count):  # substitution, which lets one response's R be singular
-            standardized[:, j] -= (R[:, :j, j] * standardized[:, :j]).sum(axis=1)
-            standardized[:, j] /= R[:, j, j]
-        F = (standardized**2).mean(axis=1)
-        return np.where(self._is_testable(stderr).all(axis=1), F, np.nan), self._df(loadings)
+        squares, count = np.zeros((2, len(values)))
+        for j in range(values.shape[1]):  # Gram–Schmidt, so that each response has its own rank
+            norm = np.linalg.norm(rest[:, j], axis=-1)
+            is_new = norm > _DEPENDENT * stderr[:, j]
+            reciprocal = np.where(is_new, 1 / norm, 0)[:, None]
+            unit, standardized = rest[:, j] * reciprocal, values[:, j, None] * reciprocal
+            along = rest[:, j + 1 :] @ unit[..., None]
+            rest[:, j + 1 :] -= along * unit[:, None]
+            values[:, j + 1 :] -= along[..., 0] * standardized
+            squares, count = squares + standardized[:, 0] ** 2, count + is_new
+        F = np.where(self._is_testable(stderr).any(axis=1), squares / count, np.nan)
+        df = self._df(loadings)
+        return F, df, np.asarray(f_tail(F, count, df))
 
     def _df(self, loadings: NDArray[Any]) -> NDArray[Any]:
         if self._uncertainty is None:

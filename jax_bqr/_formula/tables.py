@@ -76,8 +76,8 @@ def _f_test(fit: Record, C: NDArray[Any], members: Any) -> NDArray[Any]:
     count = C.shape[1]
     if not count:  # the term adds nothing to those before it
         return np.array([[np.nan], [0], [np.nan], [np.nan]])
-    F, df = Combinations(fit, C, members=members).all_zero()
-    return np.array(np.broadcast_arrays(F, count, df, f_tail(F, count, df)))
+    F, df, p = Combinations(fit, C, members=members).all_zero()
+    return np.array(np.broadcast_arrays(F, count, df, p))
 
 
 def _with_own_hypotheses(fit: Record, shared: Any) -> Iterator[tuple[Any, NDArray[np.bool_]]]:

@@ -24,8 +24,8 @@ from jax_bqr._operators.operator import Operator
 # A loose `tol` is meant for an iterative solve, whose errors may exceed it so many times.
 _LOOSE_SOLVE = 100
 # Without a shift, the errors of Lanczos in units of eps: beside the largest value that it has
-# seen, and beside the stiffest row.
-_OF_LARGEST, _OF_STIFFEST = 12, 8
+# seen, beside the stiffest row, and beside the terms of a pair's own products.
+_OF_LARGEST, _OF_STIFFEST, _OF_PRODUCTS = 12, 5, 48
 # A nearer neighbour may have gone unseen, so a gap may count for this much less.
 _UNSEEN_NEIGHBOUR = 25
 # The residual, over `tol`, that the iteration itself may leave.
@@ -138,7 +138,8 @@ def _values_agree(outcome: Outcome, given_shift: Array | None) -> Array:
 
 def _is_mixed_with_neighbours(outcome: Outcome) -> Array:
     pencil, run, quotients, check, tol = outcome
-    unavoidable = tolerances.SOLVE_ERROR * (check.noise + outcome.eps * pencil.typical_stiffness)
+    growth = _OF_PRODUCTS if run.shift is None else tolerances.SOLVE_ERROR
+    unavoidable = growth * (check.noise + outcome.eps * pencil.typical_stiffness)
     share = tolerances.VISIBLE_MIXING * tol
     if run.shift is None:
         unavoidable = jnp.maximum(unavoidable, _OF_STIFFEST * outcome.eps * pencil.stiffest)
