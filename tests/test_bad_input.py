@@ -82,6 +82,7 @@ def test_one_negative_weight_is_seen(rng):
     assert "indefinite" in bqr.diagnose(X, weights, Q, R).cause
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [1, K])
 def test_hopeless_B_gives_nan_by_default_and_garbage_by_name(rng, k):
     """The paper's Table 2: X spans eigenvectors whose eigenvalues are below rounding errors."""

@@ -44,6 +44,7 @@ def test_nested_vmap_on_either_side_of_grad(rng, method):
     assert_close(ours, transformed(reference))
 
 
+@pytest.mark.slow
 def test_leading_axes_broadcast(rng):
     X, B = normal(rng, (2, 1, N, K)), np.stack([definite(rng, N) for _ in range(3)])
     expected = jnp.vectorize(whitened_qr, signature="(n,k),(n,n)->(n,k),(k,k)")(X, B)
@@ -71,6 +72,7 @@ def test_bad_members_leave_the_others_alone(rng, method):
         assert abs(found[2]).max() < 1e3
 
 
+@pytest.mark.slow
 def test_nested_batch_whose_hard_members_are_gathered(rng):
     X, weights = normal(rng, (2, 40, 64, 4)), rng.uniform(1, 2, (2, 40, 64))
     X[0, ::2] = conditioned(rng, 64, 4, 1e16)
@@ -96,6 +98,7 @@ def test_batch_in_chunks(rng, method):
     assert abs(Q.mT * weights[:, None] @ Q - np.eye(K)).max() < 1e-14
 
 
+@pytest.mark.slow
 def test_concurrent_batches_do_not_deadlock(rng):
     """Plain batched LAPACK calls would each block a thread of the pool that they wait for."""
     X = normal(rng, (4, 2048, 24, 8))
@@ -104,6 +107,7 @@ def test_concurrent_batches_do_not_deadlock(rng):
         assert_close(np.array([Q @ R for Q, R in factors(X)]), X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "chunks"), [(50, 1), (200, 2)])
 def test_easy_batch_pays_for_one_pass_and_no_fallback(rng, size, chunks):
     shapes = []

@@ -119,6 +119,7 @@ def test_residual_of_negative_square_is_nan():
     assert np.isnan(bqr.lstsq(X * (1 - spike)[:, None], spike, B).residual_norm)
 
 
+@pytest.mark.slow
 def test_collective_over_a_vmap_axis():
     def gradient(factor):
         def losses(weights):
@@ -141,12 +142,14 @@ def test_refs_and_symbolic_rows_are_refused():
         jax.export.export(jax.jit(bqr.qr))(shape)
 
 
+@pytest.mark.slow
 def test_symbolic_batch():
     shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"batch, {N}, 3"), float)
     exported = jax.export.export(jax.jit(lambda X: bqr.qr(X, MASS).R))(shape)
     assert_close(exported.call(np.stack([X, 2 * X]))[1], 2 * whitened_qr(X, MASS)[1])
 
 
+@pytest.mark.slow
 def test_linear_operator_compiles_once_and_has_no_derivative():
     matrix = MASS.copy()
     B = LinearOperator(MASS.shape, lambda v: matrix @ v, dtype=float)

@@ -83,6 +83,7 @@ def table_one():
     return np.hstack([X0, 0 * X0, X0]), definite(rng, 2000, 1e20, complex)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_the_papers_rank_deficient_problem(table_one, method):
     X, B = table_one

@@ -87,6 +87,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_inverse_and_determinant_with_their_derivatives(rng, name):
     V = normal(rng, (N, 2), complex)

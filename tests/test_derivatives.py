@@ -107,6 +107,7 @@ def test_closure_over_traced_integers_and_masks(rng, outer):
     assert_close(ours, reference)
 
 
+@pytest.mark.slow
 def test_matvec_with_only_a_custom_vjp(rng):
     X, weights = normal(rng, (N, K)), rng.uniform(1, 2, N)
     multiply = jax.custom_vjp(lambda w, v: w * v)

@@ -80,6 +80,7 @@ def hard_pencils(rng):
     yield "a large A and a small B", chain(N) * 2.0**40, MASS / 2.0**40, 0.0, exact * 2.0**80
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float32, 2e-4), (np.float64, 1e-10)])
 @pytest.mark.parametrize("form", ["dense", "sparse"])
 def test_hard_pencils(rng, form, dtype, tol, subtests):
@@ -142,6 +143,7 @@ def test_meshes_against_scipy(dimension):
     assert not superlu._held
 
 
+@pytest.mark.slow
 def test_functions_need_only_products_or_a_solve(single_precision):
     A, inverse = cube(chain(5)), np.linalg.inv(chain(N) - MASS)
     out = bqr.eigsh(lambda v: A @ v, 7, which="SA", v0=np.zeros(N))
@@ -168,6 +170,7 @@ def test_a_warm_start_saves_time_and_hides_no_mode():
     assert abs(out.eigenvectors[100:]).max() > 0.1
 
 
+@pytest.mark.slow
 def test_failures_are_nan_in_their_member_alone():
     link = np.eye(N)[30] - np.eye(N)[31]
     bad_A = [np.triu(chain(N)), np.nan * MASS, chain(N) + 1e15 * np.outer(link, link)]
@@ -190,6 +193,7 @@ def by_lapack(A, B, sigma, k):
     return values[nearest := nearest[np.argsort(values[nearest])]], V[:, nearest]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["dense", "sparse", "function"])
 def test_interior_derivatives_in_both_modes(rng, form, monkeypatch):
     """Every third node has no mass."""
@@ -295,6 +299,7 @@ def each_callback(request, monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("each_callback", "double_precision_in_this_thread_alone")
 @pytest.mark.parametrize("host", ["our factor", "a SciPy operator"])
 def test_the_host_keeps_double_precision(host):

@@ -27,6 +27,7 @@ def assert_extends(V, X, B, result):
     assert_contract(np.c_[V, X], B, np.c_[V, Q], whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 @pytest.mark.parametrize("form", ["dense", "weights"])
 def test_any_block_against_a_basis_from_lapack(rng, dtype, form, subtests):
@@ -62,6 +63,7 @@ def test_any_block_against_a_basis_from_lapack(rng, dtype, form, subtests):
                 )
 
 
+@pytest.mark.slow
 def test_grows_a_basis_until_it_fills_the_space(rng):
     n, weights = 12, rng.uniform(1, 2, 12)
     blocks = normal(rng, (4, n, 3))
@@ -79,6 +81,7 @@ def test_grows_a_basis_until_it_fills_the_space(rng):
         bqr.extend(V, blocks[0], weights)
 
 
+@pytest.mark.slow
 def test_a_bad_member_stays_alone(rng):
     V, X = np.linalg.qr(normal(rng, (3, N, M)))[0], normal(rng, (3, N, K))
     V[1, :, 2] *= 1.1
@@ -90,6 +93,7 @@ def test_a_bad_member_stays_alone(rng):
         bqr.extend(V.mT, X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_derivatives_match_one_factorization_of_both(rng, dtype):
     both, B = normal(rng, (14, 6), dtype), definite(rng, 14, 5, dtype)
@@ -108,6 +112,7 @@ def test_derivatives_match_one_factorization_of_both(rng, dtype):
     assert_close(derivatives(ours), derivatives(theirs), 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 def test_meeting_nothing_new_again_and_again(rng, dtype):
     """Dropping a column brings back a size of V whose made-up direction is still in it."""

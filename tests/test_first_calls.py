@@ -44,6 +44,7 @@ def test_the_fallback_is_compiled_only_when_it_is_needed(name):
         assert_close(call(data), jax.jit(call)(data), 1e-10)
 
 
+@pytest.mark.slow
 def test_a_shortcut_that_misses_is_nan_in_its_member_alone():
     Xs, B = np.stack([X, np.ones_like(X)]), np.eye(N)
     Q, R = jax.jit(lambda X: bqr.qr(X, B, method="shortcut"))(Xs)

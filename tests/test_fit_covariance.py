@@ -126,6 +126,7 @@ def test_random_slopes_match_mixedlm(rng, method, x64):
     )
 
 
+@pytest.mark.slow
 def test_dense_kernel_of_a_pytree_compiles_once(rng):
     lags = abs(np.arange(N)[:, None] - np.arange(N))
     y = 2 * ar1(rng, 0.6) + normal(rng, N)
@@ -154,6 +155,7 @@ def test_dense_kernel_of_a_pytree_compiles_once(rng):
     assert not compilations(lambda: fit(2 * lags))
 
 
+@pytest.mark.slow
 def test_gradient_passes_through_the_estimate(rng):
     y, direction = ar1(rng, 0.5), normal(rng, (N, 5))
 
@@ -166,6 +168,7 @@ def test_gradient_passes_through_the_estimate(rng):
     assert_close(run(0.0)[1], (run(1e-6)[0] - run(-1e-6)[0]) / 2e-6, 1e-6)
 
 
+@pytest.mark.slow
 def test_times_in_any_unit_and_from_any_origin(rng, single_precision):
     times = np.cumsum(rng.uniform(0.1, 3, N))
     Y = np.array(
@@ -183,6 +186,7 @@ def test_times_in_any_unit_and_from_any_origin(rng, single_precision):
         assert_close(again.stderr / out.fit.stderr, np.ones((4, 3)), 1e-3)
 
 
+@pytest.mark.slow
 def test_the_highest_of_several_maxima_in_rho(rng):
     times = np.cumsum(np.where(np.arange(N) % 10 == 0, 1, 2))
     lags, grid = abs(times[:, None] - times), np.linspace(-0.95, 0.95, 77)
@@ -248,6 +252,7 @@ def test_parameters_that_the_data_cannot_tell(rng, x64):
         assert "not identified" in jax.tree.map(lambda field: field[0], out).summary()
 
 
+@pytest.mark.slow
 def test_a_constant_response_has_no_tests(single_precision):
     Y = np.linspace(0, 900, 50)[:, None] * np.ones(N)
     out = bqr.fit_covariance(X, Y, bqr.AR1(0.0))

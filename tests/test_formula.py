@@ -46,6 +46,7 @@ def clean():
     return bqr.fit_formula(MODEL, TABLE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "x64"),
     [
@@ -155,6 +156,7 @@ def test_predictions_for_new_rows(clean):
         bqr.fit_formula("y ~ C(room)", TABLE).predict({"room": [4]})
 
 
+@pytest.mark.slow
 def test_the_result_leads_back_into_jax(clean):
     def stderr(y):
         return bqr.gls(clean.X, y, covariance=clean.result.covariance, mask=clean.mask).stderr[1]

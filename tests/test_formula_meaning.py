@@ -114,6 +114,7 @@ def test_a_label_matches_across_types():
                 assert_close(fit.predict({"day": new}), means)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "right",
     [
@@ -237,6 +238,7 @@ def test_degrees_of_freedom_beside_a_small_variance_in_float32():
     np.testing.assert_array_equal(found.result.singular, expected.result.singular)
 
 
+@pytest.mark.slow
 def test_threads_leave_no_warning_filter_behind():
     def fit(i):
         return bqr.fit_formula(f"y ~ C(g) * I(x > {3 + i / 10}) + center(z)", TABLE).anova()
@@ -329,6 +331,7 @@ def test_a_column_that_is_named_like_an_interaction():
     assert_close(numbers(found), numbers(bqr.fit_formula("y ~ x + f * h", TABLE).anova()), 1e-9)
 
 
+@pytest.mark.slow
 def test_the_weights_of_each_response_by_name():
     table = TABLE.assign(w=1 + TABLE.week)
     both = bqr.fit_formula("~ f", table, responses=["y", "z"], weights=["x", "w"])

@@ -11,6 +11,7 @@ from formulas import grammar, judge
 ANSWERS = judge.answers()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", [0, *(pytest.param(i, marks=pytest.mark.slow) for i in (1, 2, 3))])
 def test_none_differs_from_R(part):
     verdicts = {i: judge.verdict(i, ANSWERS[i]) for i in range(100 * part, 100 * part + 100)}

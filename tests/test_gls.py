@@ -48,6 +48,7 @@ def test_weighted_fit_and_its_summary_match_statsmodels():
     np.testing.assert_allclose(np.array([row[3:] for row in rows], float), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The design matrix")
 def test_ordinary_fit_from_lists_with_dependent_dummies(rng):
     X, y = np.c_[np.ones(N), np.eye(2)[np.arange(N) % 2]], normal(rng, N)
@@ -102,6 +103,7 @@ def test_matvec_precision_needs_its_determinant(rng):
     assert_matches(fit, reference)
 
 
+@pytest.mark.slow
 def test_failures_stay_in_their_batch_member(rng):
     X, y = normal(rng, (N, K)), normal(rng, (5, N))
     sigma, low_rank = np.stack([definite(rng, N)] * 5), normal(rng, (N, N - 1))
@@ -117,6 +119,7 @@ def test_failures_stay_in_their_batch_member(rng):
     assert "failed" in jax.tree.map(lambda x: x[1], fits).summary()
 
 
+@pytest.mark.slow
 def test_clean_data_passes_debug_nans(rng):
     X, y, groups = normal(rng, (N, K)), normal(rng, N), np.arange(N) % 5
     with jax.debug_nans(True):

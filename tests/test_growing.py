@@ -29,6 +29,7 @@ def by_appending(X, B, capacity=K):
     return state, q.T, r.T
 
 
+@pytest.mark.slow
 def test_scan_under_vmap_and_grad_equals_qr_of_the_whole(rng):
     X, B = normal(rng, (2, N, K), complex), definite(rng, N, 10, complex)
 
@@ -42,6 +43,7 @@ def test_scan_under_vmap_and_grad_equals_qr_of_the_whole(rng):
     assert_close(run(lambda X, B: by_appending(X, B)[1:]), run(whitened_qr))
 
 
+@pytest.mark.slow
 def test_blocks_and_implicit_products(rng):
     X, B, V = normal(rng, (N, K), complex), definite(rng, N, 10, complex), normal(rng, (N, 2))
     Q, R = whitened_qr(X, B)

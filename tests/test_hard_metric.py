@@ -122,6 +122,7 @@ def test_what_is_nan_has_a_nan_gradient(rng):
     assert "precision is indefinite" in bqr.gls(X, y, precision=lambda v: -v).summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_block", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_fit_takes_few_products(rng, as_block):
     """With one Gram pass and with two, and whether or not B cancels."""

@@ -142,6 +142,7 @@ def test_missing_labels_are_refused(labels):
         bqr.gls(X[:2], Y[:2], cov_type="cluster", clusters=labels, mask=[False, True])
 
 
+@pytest.mark.slow
 def test_a_masked_row_needs_no_label():
     keep = STEPS % 9 > 0
     labels, same = np.where(keep, GROUPS, np.nan), (GROUPS[:, None] == GROUPS)[keep][:, keep]

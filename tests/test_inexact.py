@@ -29,6 +29,7 @@ def response(rng):
     return TREND.sum(axis=1) + np.linalg.cholesky(SIGMA) @ normal(rng, N)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rtol", [1e-2, pytest.param(1e-4, marks=pytest.mark.slow)])
 def test_a_fit_and_its_gradient_have_that_accuracy(rng, rtol, single_precision):
     y = response(rng)
@@ -62,6 +63,7 @@ def test_factorizations_of_any_rank(rng, single_precision):
     assert bqr.diagnose(X, B, Q, R).ok and bqr.lstsq(X, response(rng), B).rank == 5
 
 
+@pytest.mark.slow
 def test_a_fit_takes_one_product_with_a_block(rng):
     widths = []
 

@@ -65,6 +65,7 @@ def test_masked_batch_matches_statsmodels(cov_type, model):
             np.testing.assert_allclose(part[i], expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_clusters_with_a_covariance_that_mixes_their_rows():
     sigma = np.eye(N) + 2 * (CLUSTERS[:, None] == CLUSTERS)
     expected = sm.GLS(Y[0], X, sigma).fit(cov_type="cluster", cov_kwds={"groups": CLUSTERS})
@@ -74,6 +75,7 @@ def test_clusters_with_a_covariance_that_mixes_their_rows():
     assert "cov_type cluster, t tests on 8 degrees" in fit.summary()
 
 
+@pytest.mark.slow
 def test_known_scale_makes_tests_normal():
     fit = bqr.gls(X, Y[0], weights=WEIGHTS, scale=4.0)
     expected = sm.WLS(Y[0], X, WEIGHTS).fit(cov_type="fixed scale", cov_kwds={"scale": 4.0})
@@ -131,6 +133,7 @@ def test_logarithms_of_p_values_that_underflow():
     assert_close((fit.log_pvalues[0], fit.test([1]).log_pvalue), (expected, expected), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 def test_what_is_aliased_has_no_test(x64):
     dummies = np.eye(2)[np.arange(N) % 2]
@@ -148,6 +151,7 @@ def test_what_is_aliased_has_no_test(x64):
         assert "not estimable, so have no test: one, even, odd" in fit.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"covariance": bqr.AR1(np.float32(0.99))}, {"cov_type": "HC1"}],
@@ -168,6 +172,7 @@ def test_exact_fits_have_no_tests(rng, options, single_precision):
     assert "exactly" in jax.tree.map(lambda field: np.asarray(field)[50], fits).summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 def test_a_dummy_for_each_cluster_has_no_test(rng, x64):
     dummies = np.eye(9)[CLUSTERS]
@@ -198,6 +203,7 @@ def test_prediction_at_dates_in_single_precision(rng):
     assert_close((found.mean, found.stderr), (expected.predicted_mean, expected.se_mean), 1e-4)
 
 
+@pytest.mark.slow
 def test_results_still_unpack_and_survive_tree_map():
     fits = bqr.gls(X, Y, cov_type="HC1")
     assert len(fits) == 10 and len(fits._asdict()) == 10

@@ -62,6 +62,7 @@ def test_correlated_fit_in_another_row_order(rng):
     assert_same_fit(bqr.gls(X[order], y[order], covariance=model), *lapack_fit(X, y, sigma))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own_weights", [False, True])
 @seeded
 def test_batch_with_shifted_responses(own_weights, rng):

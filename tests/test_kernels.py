@@ -52,6 +52,7 @@ def test_contract_through_the_loops(rng):
     assert np.isnan(bqr.qr(X, B - 0.1 * np.eye(400)).Q).all()
 
 
+@pytest.mark.slow
 def test_gradient_through_the_loops(rng):
     X, B = normal(rng, (80, 24)), definite(rng, 80)
 

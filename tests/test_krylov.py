@@ -75,6 +75,7 @@ def gram_schmidt_arnoldi(op, start, steps, B):
     return V, R[:, p:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("process", "p"), [(bqr.arnoldi, 2), (bqr.lanczos, 1)])
 def test_gradients_under_vmap(rng, process, p):
     n = 12

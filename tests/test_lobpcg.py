@@ -71,6 +71,7 @@ def test_blocks_that_fill_the_space(rng, n, k):
     assert_solved(bqr.lobpcg(A, normal(rng, (n, k)), B), A, B, values[:k])
 
 
+@pytest.mark.slow
 def test_largest_in_single_precision_under_vmap(rng):
     values = np.arange(1.0, N + 1)
     A, B = (M.astype(np.complex64) for M in pencil(rng, values, complex))
@@ -92,6 +93,7 @@ def test_failure_is_reported(rng):
         bqr.lobpcg(A, X0[:, :0])
 
 
+@pytest.mark.slow
 def test_lund_pencil(rng):
     A, B = (scipy.io.mmread(public_data(f"matrices/{m}.mtx")) for m in ("LUNDA", "lund_b"))
     out = bqr.lobpcg(A, normal(rng, (147, 6)), B, preconditioner=1 / A.diagonal())
@@ -100,6 +102,7 @@ def test_lund_pencil(rng):
     np.testing.assert_allclose(out.eigenvalues, expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_membrane_with_twenty_thousand_unknowns(rng):
     basis = skfem.Basis(
         skfem.MeshTri.init_tensor(*[np.linspace(0, 1, 144)] * 2), skfem.ElementTriP1()
@@ -122,6 +125,7 @@ def dense_solve(A, B):
     return values, inverse.conj().T @ vectors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "largest"), [(float, False), (complex, True)])
 def test_gradients_match_a_dense_solve(rng, dtype, largest):
     A, B = pencil(rng, np.arange(1.0, N + 1), dtype)
@@ -139,6 +143,7 @@ def test_gradients_match_a_dense_solve(rng, dtype, largest):
     assert_close(ours, theirs, 1e-6)
 
 
+@pytest.mark.slow
 def test_gradient_through_a_matvec_that_jax_cannot_transpose(rng):
     A, B = pencil(rng, np.arange(1.0, N + 1))
     X0, order = normal(rng, (N, K)), rng.permutation(N)
@@ -157,6 +162,7 @@ def test_gradient_through_a_matvec_that_jax_cannot_transpose(rng):
     assert_close(ours, gradient(lambda masses: dense_solve(A, B + jnp.diag(masses))), 1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_phases_against_finite_differences(rng):
     A, B = pencil(rng, np.arange(1.0, N + 1), complex)
     X0, direction = normal(rng, (N, K)), definite(rng, N, 10, complex)
@@ -172,6 +178,7 @@ def test_second_derivatives_and_phases_against_finite_differences(rng):
     assert_close(run(0.0)[1], differences, 1e-5)
 
 
+@pytest.mark.slow
 def test_repeated_eigenvalues_leave_gradients_finite(rng):
     """The last wanted eigenvalue is even repeated outside the block."""
     A, B = pencil(rng, np.r_[1.0, 2, 2, 3, 3, np.arange(4, N - 1)])

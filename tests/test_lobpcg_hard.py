@@ -73,6 +73,7 @@ def test_close_eigenvalues_are_not_a_cluster_in_float32(rng, single_precision):
     assert_close(jax.jit(jax.grad(loss))(0.0), (ahead - behind) / 2e-7, 0.03)
 
 
+@pytest.mark.slow
 def test_constraints_of_any_rank_and_their_gradient(rng):
     A, B = chain(N) + np.diag(np.linspace(0, 3, N)), definite(rng, N)
     Y, start, probe = normal(rng, (N, 2)) * [1e-3, 50], normal(rng, (N, K)), normal(rng, N)

@@ -22,6 +22,7 @@ def by_svd(A, b, weights):
     return x, np.linalg.norm(root * (A @ x - b)), rank
 
 
+@pytest.mark.slow
 def test_complex_with_many_right_hand_sides(rng):
     A, b, B = normal(rng, (2, N, K), complex), normal(rng, (N, 3)), definite(rng, N, 100, complex)
     A[1, :, 4] = 1j * A[1, :, 0] - A[1, :, 5]
@@ -43,6 +44,7 @@ def test_minimum_norm_at_any_rank_of_A_and_B(seed, rank, kept):
     np.testing.assert_allclose(found.residual_norm, expected[1], atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_rank_of_dummies_depends_on_neither_draw_nor_units(rng, dtype):
     draws, n = 300, 400
@@ -75,6 +77,7 @@ def test_singular_values_that_fade_out_leave_the_fit_intact(rng, dtype, rows):
     assert_close(A @ x, b, 2000 * eps)
 
 
+@pytest.mark.slow
 def test_a_nearly_singular_fit_is_the_same_without_jit():
     t = np.linspace(0, 1, 130)[:, None]
     A = np.exp(-(((t - np.linspace(0, 1, 16)) / np.linspace(0.32, 0.4, 9)[:, None, None]) ** 2))
@@ -85,6 +88,7 @@ def test_a_nearly_singular_fit_is_the_same_without_jit():
         assert_close(design @ eager.x, design @ jitted.x, 1e-6)
 
 
+@pytest.mark.slow
 def test_column_in_the_null_space_of_a_laplacian(rng):
     difference = np.diff(np.eye(N), axis=0) * rng.uniform(1, 2, (N - 1, 1))
     A, b = np.c_[normal(rng, (N, 2)), np.full(N, 0.7), normal(rng, (N, 3))], normal(rng, N)
@@ -123,6 +127,7 @@ def test_ill_conditioned_fit_against_exact_arithmetic(rng):
     assert_close(bqr.lstsq(A, b, np.ones(N)).x, system[:, K].astype(float), 1e-9)
 
 
+@pytest.mark.slow
 def test_large_batch_of_easy_and_hard_fits(rng):
     """Large enough to be solved in chunks, the last of which overlaps."""
     A, b, weights = (
@@ -161,6 +166,7 @@ def test_second_order_at_constant_deficient_rank(rng):
     check_grads(solution, arguments, order=2, eps=1e-6)
 
 
+@pytest.mark.slow
 def test_hessian_at_equal_singular_values(rng):
     A, b = np.linalg.qr(normal(rng, (8, 3)))[0], normal(rng, 8)
 

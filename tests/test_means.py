@@ -22,6 +22,7 @@ TABLE = pd.DataFrame(RECORDS["split_plot"]["table"])
 SLOW = pytest.mark.slow
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "x64"),
     [
@@ -54,6 +55,7 @@ def test_a_contrast_is_a_coefficient_under_ml_and_compiles_nothing(caplog):
         assert_close(fit.residuals(random)[fit.mask], left, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_response_gets_the_means_that_it_gets_alone(rng):
     Y = rng.standard_normal((3, len(TABLE)))
     Y[1, TABLE.x > 7], Y[2, TABLE.dose == "L1"] = np.nan, np.nan

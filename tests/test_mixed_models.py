@@ -44,6 +44,7 @@ def test_fits_by_R(name, x64):
     assert max(found.values()) < (1e-4 if x64 else 5e-3), found
 
 
+@pytest.mark.slow
 def test_level_with_six_groups(rng, single_precision):
     Y = draw(rng, np.eye(N) + 0.5 * SAME, 8000)
     out = bqr.fit_covariance(X, Y, bqr.RandomIntercept(0.0, groups=GROUPS))
@@ -60,6 +61,7 @@ def test_level_with_six_groups(rng, single_precision):
     assert "singular" in text and "are identified" in text and "Satterthwaite" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 def test_kinship_against_the_dense_likelihood(rng, x64):
     """Each trait has its own gaps, and the first has no heritability."""
@@ -90,6 +92,7 @@ def test_kinship_against_the_dense_likelihood(rng, x64):
     assert_close(bqr.gls(X, y, covariance=restored, mask=keep).stderr, one.fit.stderr, 1e-4)
 
 
+@pytest.mark.slow
 def test_an_indefinite_kinship_is_used_or_named(rng):
     K, y = KINSHIP - 0.2 * np.eye(N), normal(rng, N)
     result = bqr.gls(X, y, covariance=bqr.Kinship(6.0, K))
@@ -174,6 +177,7 @@ def test_crossed_terms_need_no_large_matrix():
     assert program.memory_analysis().temp_size_in_bytes < 1e9
 
 
+@pytest.mark.slow
 def test_meta_analysis_with_known_variances(rng):
     variances = rng.uniform(0.1, 2, N)
     y = draw(rng, np.diag(variances + 0.8))

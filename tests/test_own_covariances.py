@@ -52,6 +52,7 @@ SLOW = pytest.mark.slow
 MODELS = [repeated, penalty, *(pytest.param(m, marks=SLOW) for m in (structured, three_axes))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_whitening_to_second_order(rng, model):
     v = normal(rng, N, complex)
@@ -88,6 +89,7 @@ def test_other_orders_of_modes_and_a_third_derivative(rng):
     assert np.isnan(jax.jit(jax.jacfwd(jax.jacfwd(jax.jacfwd(ours))))(t)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS[:3])
 def test_a_batch_of_known_masks_is_exact(rng, model):
     X, y, t = normal(rng, (N, 2), complex), normal(rng, N, complex), np.array([0.1, 0.2])
@@ -130,6 +132,7 @@ def test_estimates_and_screens(rng, model):
     assert_close(*(bqr.screen(X, Y[0], Y[1:].T, covariance=c, mask=MASKS[0]) for c in first), 1e-4)
 
 
+@pytest.mark.slow
 def test_invalid_factors_are_named(rng):
     X, y, outer = np.ones((N, 1)), normal(rng, N), OUTER.real
     for name, arguments, nugget in [
@@ -191,6 +194,7 @@ def test_wrong_shapes_and_types():
         bqr.gls(np.ones((n, 1)), np.ones(n), covariance=large, mask=np.arange(n) % 2 == 0)
 
 
+@pytest.mark.slow
 def test_a_kronecker_is_stored():
     stored = pickle.loads(pickle.dumps(bqr.Kronecker(OUTER, INNER, nugget=0.5)))
     assert_close(stored.logdet(), np.linalg.slogdet(np.kron(OUTER, INNER) + 0.5 * np.eye(N))[1])

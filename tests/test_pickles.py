@@ -61,6 +61,7 @@ def test_what_only_one_version_has():
     assert_close(bqr.gls(X, np.sin(T * T), covariance=out.covariance).pvalues, out.fit.pvalues)
 
 
+@pytest.mark.slow
 def test_mixed_models_of_version_3():
     stored, row = load(3), np.arange(36)
     a, design = row // 6, np.c_[np.ones(36), np.cos(row)]
@@ -77,6 +78,7 @@ def test_mixed_models_of_version_3():
     assert_close(stored["screen"].log_pvalues, np.log(sm.OLS(Y, X).fit().pvalues[2:]))
 
 
+@pytest.mark.slow
 def test_mixed_models_of_version_4():
     stored, row = load(4), np.arange(36)
     a, design = row // 6, np.c_[np.ones(36), np.cos(row)]
@@ -87,6 +89,7 @@ def test_mixed_models_of_version_4():
         assert_close(bqr.gls(design, y, covariance=out.covariance)[:9], out.fit[:9], 1e-9)
 
 
+@pytest.mark.slow
 def test_methods_and_covariances(stored):
     for method in stored["methods"]:
         assert_close(bqr.qr(X, WEIGHTS, method=method), stored["qr"])

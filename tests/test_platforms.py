@@ -47,6 +47,7 @@ def stencil_qr(X):
     return bqr.qr(X, lambda v: 4 * v + jnp.roll(v, 1) + jnp.roll(v, -1))
 
 
+@pytest.mark.slow
 def test_long_columns():
     on_cpu, on_gpu = (exported(stencil_qr, name, (1_000_003, 8)) for name in ("cpu", "cuda"))
     assert longest_loop(on_gpu) <= FEW_STEPS < longest_loop(on_cpu)

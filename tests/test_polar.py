@@ -31,6 +31,7 @@ def assert_polar(X, B, U, H):
     assert np.array_equal(H, H.conj().T) and values[0] >= -4 * len(H) * eps * values[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.complex128, marks=pytest.mark.slow)])
 def test_the_contract_on_hard_inputs(rng, dtype, subtests):
     factor = jax.jit(bqr.polar)
@@ -58,6 +59,7 @@ def test_it_is_the_nearest_block(rng):
     assert_close(tuple(bqr.polar(X, B)), (np.linalg.solve(upper, U), H))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [float, pytest.param(complex, marks=pytest.mark.slow)])
 def test_derivatives_where_singular_values_tie(rng, dtype):
     B, shift = definite(rng, N, dtype=dtype), rng.uniform(0, 1, N)

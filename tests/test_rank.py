@@ -36,6 +36,7 @@ def test_pivoting_matches_lapack(rng, dtype, k):
     assert_contract(X[:, P], B, Q, R)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_pivoting_reveals_rank_in_a_batch(rng, method):
     B = definite(rng, N)

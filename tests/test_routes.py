@@ -74,6 +74,7 @@ def test_the_suite_runs_every_route():
 # qr
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize(("route", "form"), QR_RUNS, ids=name_of)
 def test_qr_of_hard_inputs(rng, route, form, dtype, subtests):
@@ -86,6 +87,7 @@ def test_qr_of_hard_inputs(rng, route, form, dtype, subtests):
                     assert_contract(X, matrix, *factor(X, B), multiple=4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("route", "form", "dtype", "unrolled"),
     [
@@ -140,6 +142,7 @@ def test_qr_routes_agree(dtype, rng):
         assert_close(R / sizes, expected, 500 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 def test_an_inexact_matvec_gives_nan_with_a_cause(rng):
     def rounded(v):
         return jax.lax.reduce_precision(3 * v + v[::-1], 11, 20)
@@ -191,6 +194,7 @@ def assert_solves(A, b, weights, rank, found):
     assert np.linalg.norm(A @ x / unit - fitted) <= norm / N**0.5 / 20 + storage
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize(("route", "form"), FIT_RUNS, ids=name_of)
 def test_fit_of_hard_inputs(rng, route, form, dtype, subtests):
@@ -219,6 +223,7 @@ def test_fit_routes_agree(dtype, rng):
         assert_solves(A, b, weights, rank, found)
 
 
+@pytest.mark.slow
 def test_hard_fits_in_a_batch_with_the_kernels_of_a_large_one(rng):
     _, *data, ranks = zip(*hard_fits(rng, np.float32), strict=True)
     data = [np.array(part, np.float32) for part in data]
@@ -228,6 +233,7 @@ def test_hard_fits_in_a_batch_with_the_kernels_of_a_large_one(rng):
         assert_solves(*member, bqr.LstsqResult(x, norm, rank))
 
 
+@pytest.mark.slow
 @BOTH
 @seeds
 def test_rank_of_long_dummies_is_that_of_a_member_alone(dtype, rng):

@@ -58,6 +58,7 @@ def test_untidy_candidates_in_single_precision(rng, rho, single_precision):
         np.testing.assert_allclose(found.tvalues[j], fit.tvalues[-1], rtol=2e-3, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_gradient_matches_that_of_gls():
     def by_screen(y, markers):
         return bqr.screen(X, y, markers, weights=WEIGHTS).tvalues[0]

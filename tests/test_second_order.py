@@ -21,6 +21,7 @@ CHANGES = [normal(_rng, part.shape) / 10 for part in DATA]
 NOT_SMOOTH = {"diagnose", "initial_basis"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", [0, 1], ids=["Q", "R"])
 def test_qr_with_one_factor_unused(part):
     def loss(factor):

@@ -25,6 +25,7 @@ def trial(rng, n=100, subjects=12):
     return d.assign(y=slopes * d.x + effects + normal(rng, n))
 
 
+@pytest.mark.slow
 def test_formulas_tables_and_resamples_share_one_program(rng, single_precision):
     d = trial(rng)
 

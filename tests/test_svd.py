@@ -17,6 +17,7 @@ import jax_bqr as bqr
 N, K = 30, 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 def test_singular_values_down_to_rounding_errors(rng, dtype):
     eps, B = np.finfo(dtype).eps, definite(rng, N, 4, dtype)

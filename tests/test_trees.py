@@ -15,6 +15,7 @@ def columns(stack):
     return jax.vmap(lambda vector: ravel_pytree(vector)[0])(stack).T
 
 
+@pytest.mark.slow
 def test_gauss_newton_product_on_a_model(rng):
     model = equinox.nn.MLP(2, 1, 3, 1, key=jax.random.key(0))
     params, rest = equinox.partition(model, equinox.is_array)
