@@ -57,8 +57,9 @@ print(json.dumps({
 def test_kernels_and_scratch_memory():
     # With XLA's own settings, as users have them.
     sizes = json.loads(run_python("-c", MEASURE, XLA_FLAGS=""))
-    budgets = {"small": 130, "large": 200, "left": 100, "right": 100, "gls": 140, "lobpcg": 200}
-    budgets |= {"shortcut": 42, "intercept": 330, "slopes": 365, "nested": 350, "crossed": 330}
-    budgets |= {"AR1": 285}
+    # The counts differ by a tenth between processors, and these allow for the higher ones.
+    budgets = {"small": 135, "large": 215, "left": 100, "right": 100, "gls": 148, "lobpcg": 205}
+    budgets |= {"shortcut": 42, "intercept": 360, "slopes": 390, "nested": 380, "crossed": 355}
+    budgets |= {"AR1": 305}
     assert all(10 < sizes[name][0] <= budget for name, budget in budgets.items()), sizes
     assert sizes["large"][1] <= 5 and sizes["long"][1] <= 6

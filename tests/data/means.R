@@ -97,7 +97,7 @@ datasets <- function() {
     Orthodont = by_nlme("distance ~ age * Sex", Orthodont, "Sex", "Sex", "Subject"),
     Machines = by_nlme("score ~ Machine", Machines, "Machine", "Machine", "Worker"),
     warpbreaks = by_nlme("breaks ~ wool * tension", warpbreaks, "tension", "tension"),
-    BodyWeight = by_nlme("weight ~ Time * Diet", BodyWeight, "Diet", "Diet", "Rat", TRUE, FALSE)
+    `Orthodont, a series` = by_nlme("distance ~ age + Sex", Orthodont, "Sex", "Sex", "Subject", TRUE, FALSE)
   )
 }
 
