@@ -43,7 +43,7 @@ by_lmer <- function(formula, data, factor, by = NULL, at = NULL, reml = TRUE) {
 }
 
 # emmeans only approximates the degrees of freedom of these, so they are not compared.
-by_nlme <- function(formula, data, factor, variance_by, group = NULL, serial = FALSE, random = !is.null(group)) {
+by_nlme <- function(formula, data, factor, variance_by, group = NULL, serial = FALSE, random = !is.null(group), opt = "optim") {
   if (serial) data$step <- ave(seq_len(nrow(data)), data[[group]], FUN = seq_along)
   data <- with_gaps(data, formula)
   used <- data[!is.na(data[[all.vars(as.formula(formula))[1]]]), ]
@@ -52,7 +52,7 @@ by_nlme <- function(formula, data, factor, variance_by, group = NULL, serial = F
     options <- list(as.formula(formula), used, method = method)
     if (unequal) options$weights <- varIdent(form = as.formula(paste("~ 1 |", variance_by)))
     if (serial) options$correlation <- corAR1(form = as.formula(paste("~ step |", group)))
-    if (!random) return(do.call(gls, c(options, list(control = glsControl(opt = "optim", tolerance = 1e-12, msTol = 1e-15, msMaxIter = 500)))))
+    if (!random) return(do.call(gls, c(options, list(control = glsControl(opt = opt, tolerance = 1e-12, msTol = 1e-15, msMaxIter = 500)))))
     options$random <- as.formula(paste("~ 1 |", group))
     do.call(lme, c(options, list(control = lmeControl(opt = "optim", msTol = 1e-15, tolerance = 1e-12, msMaxIter = 500, niterEM = 0))))
   }
@@ -97,7 +97,7 @@ datasets <- function() {
     Orthodont = by_nlme("distance ~ age * Sex", Orthodont, "Sex", "Sex", "Subject"),
     Machines = by_nlme("score ~ Machine", Machines, "Machine", "Machine", "Worker"),
     warpbreaks = by_nlme("breaks ~ wool * tension", warpbreaks, "tension", "tension"),
-    `Orthodont, a series` = by_nlme("distance ~ age + Sex", Orthodont, "Sex", "Sex", "Subject", TRUE, FALSE)
+    `Orthodont, a series` = by_nlme("distance ~ age + Sex", Orthodont, "Sex", "Sex", "Subject", TRUE, FALSE, "nlminb")
   )
 }
 
