@@ -79,7 +79,8 @@ def shared_programs(_):
     ours, first = timing.in_fresh_process(six_formulas)
     cells = f"{ours:.1f}", "The first of them", f"{ours / first:.2f}"
     timing.print_row("Six formulas with `anova()`, and five `compare`", *cells)
-    ours, theirs = timing.in_fresh_process(bootstrap), bootstrap_in_r()
+    runs = [(timing.in_fresh_process(bootstrap), bootstrap_in_r()) for _ in range(3)]
+    ours, theirs = np.median(runs, axis=0)
     cells = f"{ours:.1f}", "lme4", f"{ours / theirs:.2f}"
     timing.print_row(f"{RESAMPLES} resamples of a crossed model of 300 rows", *cells)
     ours, peak, mappings = timing.in_fresh_process(many_tables)
@@ -113,7 +114,7 @@ def cost_of_padding(options):
     timing.print_header("`fit_formula` and `coefficients()`", "Workload", *columns)
     names = {"small": "180 rows", "batch": "5000 responses", "nested": "800,000 nested rows"}
     for workload, name in names.items():
-        runs = itertools.product(range(min(options.rounds, 3)), (None, options.revision))
+        runs = itertools.product(range(min(options.rounds, 5)), (None, options.revision))
         times = [timing.in_fresh_process(first_and_later, age, workload) for _, age in runs]
         now, then = np.median(np.reshape(times, (-1, 2, 2)), axis=0)
         timing.print_row(name, *(f"{figure:.3g}" for figure in (*now, *(now / then))))

@@ -88,6 +88,7 @@ def main():
         for name, make, inputs in (row for t in options.tables for row in t(options.float32)):
             programs, waits, first = {}, [], jax.device_put(next(iter(inputs.values())))
             for age, package in packages.items():
+                jax.clear_caches()  # or the second would reuse what JAX traced for the first
                 with mock.patch.object(regressions, "bqr", package):
                     programs[age], ms = timing.once(lambda: make(package).lower(*first).compile())  # noqa: B023
                 waits.append(ms)

@@ -117,6 +117,10 @@ def to_device(array: NDArray[Any]) -> jax.Array:
     """A copy. Outside `jit`, `jnp.asarray` would compile a program for each new shape."""
     if not jax.sharding.get_abstract_mesh().empty or not is_eager():
         return jax.numpy.asarray(array)
+    return _copied(array)
+
+
+def _copied(array: NDArray[Any]) -> jax.Array:
     copy: jax.Array = jax.device_put(np.array(array, jax.dtypes.canonicalize_dtype(array.dtype)))
     return copy
 
@@ -126,7 +130,7 @@ def as_constant(array: NDArray[Any]) -> Any:
     if not jax.sharding.get_abstract_mesh().empty:
         return array
     with jax.ensure_compile_time_eval():
-        return to_device(array)
+        return _copied(array)
 
 
 def zeros_like(array: jax.Array) -> Any:

@@ -94,6 +94,9 @@ def counted(labels: Array) -> tuple[Array, int | None]:
     known = host.known_numbers(labels)
     if known is None or known.ndim != 1:
         return labels, None
+    distinct = np.unique(known)
+    if known.dtype == np.int32 and known.size and (distinct == np.arange(len(distinct))).all():
+        return labels, len(distinct)
     codes = as_labels(np.ma.masked_where(known.astype(np.int64) == MISSING, known))
     return codes, int(np.asarray(codes).max(initial=0)) + 1
 
