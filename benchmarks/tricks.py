@@ -117,9 +117,9 @@ TRICKS = {
         limits(staged_rows=NEVER),
         qr("stencil", (20000, 128), method="left"),
     ),
-    "A scan's products with a vector as sums": (
+    "A matvec at a named precision": (
         limits(matvec_entries=NEVER),
-        qr("stencil", (16000, 128), method="left"),
+        qr("dense", (2000, 100), method="left"),
     ),
     "A batch in chunks that fit the cache": (limits(cached_bytes=NEVER), fit(0)),
     "The same for a named method": (

@@ -106,6 +106,25 @@ def test_matvec_traced_earlier_gets_full_precision():
     assert used == {(jax.lax.Precision.HIGHEST,) * 2}
 
 
+@pytest.mark.parametrize(
+    "form", [lambda M: M, lambda M: lambda v: M @ v], ids=["matrix", "closure"]
+)
+def test_a_large_matvec_keeps_full_precision_on_every_platform(form, rng):
+    factor, block = rng.standard_normal((2, 300, 300))
+    M, block = np.eye(300) + factor @ factor.T / 300, block[:, :3]
+    program = jax.jit(lambda X, M: bqr.qr(X, form(M), method="left"))
+    assert_close(tuple(program(block, M)), tuple(whitened_qr(block, M)))
+
+    def products(platform):
+        text = jax.export.export(program, platforms=[platform])(block, M).mlir_module()
+        return [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+
+    assert all("HIGHEST" in line for line in products("cuda"))
+    named = [line for line in products("cpu") if "HIGHEST" not in line]
+    assert named
+    assert all(line.count("_type = f64") == 3 for line in named)
+
+
 @pytest.mark.parametrize("traced", [False, True])
 def test_sparse_indices_that_are_negative_or_padding(traced):
     indices = np.r_[np.argwhere(MASS), [[N, N]]]

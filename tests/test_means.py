@@ -89,7 +89,7 @@ def test_factors_made_of_numbers_have_equal_weights():
         "gappy.fillna('none')",
         "gappy.isna()",
         "C(day.dt.month)",
-        "day.dt.dayofyear",
+        "day.dt.day_of_year",
         "k.map({0: 0.0, 1: 5.0, 3: 6.0})",
         "I(dose == 'L1')",
     ],

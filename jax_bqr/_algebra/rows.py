@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_bqr._algebra.arrays import scrambled
-from jax_bqr._backend import cpu, reductions, route, sharding, sums
+from jax_bqr._backend import cpu, route, sharding, sums
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,16 +75,15 @@ class Rows:
 
     def coefficients(self, block: Array, x: Array) -> Array:
         """Vᴴx, where `block` holds V. A long scan would take twice as long with `inner`."""
-        if self.is_scanned and route.rewrites_matvec(block.size):
-            terms, axis = block * x.conj()[..., None, :], block.ndim - 1
-            # The contract allows a few columns less error than the quicker sum makes.
-            is_narrow = route.unrolls_columns(block.shape[-2])
-            products = (sums.sum_rows if is_narrow else reductions.total)(terms, axis)
+        is_narrow = route.unrolls_columns(block.shape[-2])
+        if self.is_scanned and is_narrow and route.rewrites_matvec(block.size):
+            # The contract allows a few columns less error than a matrix product makes.
+            products = sums.sum_rows(block * x.conj()[..., None, :], block.ndim - 1)
             products = products if block.ndim == 2 else sums.sum_tiles(products)
         elif block.ndim == 3:
-            products = sums.sum_tiles(jnp.einsum("tkn,tn->tk", block, x.conj()))
+            products = sums.sum_tiles(cpu.matvec("tkn,tn->tk", block, x.conj()))
         elif route.scan_tile(*block.shape[::-1]) is None:
-            products = block @ x.conj()
+            products = cpu.matvec("kn,n->k", block, x.conj())
         else:
             products = sums.sum_rows(block * x.conj(), axis=1)
         return self.total(products.conj())
@@ -96,8 +95,7 @@ LOCAL = Rows()
 def combine(block: Array, c: Array) -> Array:
     """Vc, where `block` holds V. A matrix c gives a block."""
     if block.ndim == 2:
-        is_long = c.ndim == 1 and route.rewrites_matvec(block.size)
-        return cpu.vector_times_matrix(c, block) if is_long else c.T @ block
+        return cpu.matvec("kn,k->n", block, c) if c.ndim == 1 else c.T @ block
     per_tile = jnp.broadcast_to(c, (len(block), *c.shape))
     return jnp.einsum("tk...,tkn->t...n", per_tile, block)
 

@@ -19,6 +19,12 @@ from jax_bqr._backend.precision import traced_once
 
 Result = TypeVar("Result")
 
+# They round as `Precision.HIGHEST` does.
+_FULL_PRECISION = {
+    "float32": lax.DotAlgorithmPreset.F32_F32_F32,
+    "float64": lax.DotAlgorithmPreset.F64_F64_F64,
+}
+
 
 def tuned(on_cpu: Callable[..., Result], plain: Callable[..., Result], *args: Any) -> Result:
     """Both are traced, and the one for the platform is compiled."""
@@ -71,13 +77,27 @@ def map_columns(function: Callable[[Array], Array], V: Array) -> Array:
     return tuned(one_by_one, at_once, V) if route.unrolls_columns(V.shape[1]) else at_once(V)
 
 
-def vector_times_matrix(c: Array, M: Array) -> Array:
-    """cM. With a second row beside c, it goes to the library for products of matrices."""
+def _preset(*operands: Any) -> lax.DotAlgorithmPreset | None:
+    """Full precision under another name, for a large product of a matrix and a vector."""
+    dtype, *others = {operand.dtype for operand in operands}
+    is_large = route.rewrites_matvec(max(operand.size for operand in operands))
+    return _FULL_PRECISION.get(dtype.name) if is_large and not others else None
 
-    def as_two_rows(c: Array, M: Array) -> Array:
-        return (computed_once(jnp.stack([c, c])) @ M)[0]
 
-    return tuned(as_two_rows, jnp.matmul, c, M)
+def matvec(subscripts: str, M: Array, v: Array) -> Array:
+    """`jnp.einsum` of a matrix and a vector, or of stacks of them."""
+    plain, preset = functools.partial(jnp.einsum, subscripts), _preset(M, v)
+    return tuned(functools.partial(plain, precision=preset), plain, M, v) if preset else plain(M, v)
+
+
+def with_quick_matvec(equation: Any) -> Any:
+    """An equation of the user's function, at the precision that `matvec` would give it."""
+    is_product = equation.primitive.name == "dot_general"
+    if not is_product or not isinstance(equation.params["precision"], tuple):
+        return equation  # an algorithm that the user named stays
+    operands = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    preset = operands[-1].ndim == 1 and _preset(*operands)
+    return equation.replace(params=equation.params | {"precision": preset}) if preset else equation
 
 
 def narrow_product(Y: Array, Z: Array) -> Array:

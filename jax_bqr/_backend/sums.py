@@ -91,7 +91,8 @@ def inner(X: Array, Y: Array, careful: bool = False) -> Array:
         return cpu.tuned(
             lambda X, Y: sum_rows(on_cpu(X, Y)), lambda X, Y: sum_rows(of_tiles(X, Y)), X, Y
         )
-    return sum_rows(of_tiles(X, Y))
+    # Fused with their sum, long tiles are multiplied half as fast.
+    return sum_rows(cpu.computed_once(of_tiles(X, Y)) if kind == "tiles" else of_tiles(X, Y))
 
 
 def quick_inner(X: Array, Y: Array) -> Array:

@@ -9,7 +9,6 @@ from jax import Array, lax
 from jax_bqr._algebra import indexing, tolerances
 from jax_bqr._algebra.arrays import safe_sqrt, sign
 from jax_bqr._algebra.rows import Rows, combine
-from jax_bqr._backend import reductions
 from jax_bqr._backend.powers import power_of_two
 from jax_bqr._backend.reductions import squares
 from jax_bqr._householder.basis import Basis
@@ -54,7 +53,7 @@ class Reflection(NamedTuple):
 def safe_scale(x: Array, row_scales: Array, rows: Rows) -> Array:
     """A power of two by which to divide x, or each of its columns, to keep xᴴBx in range."""
     sizes = jnp.maximum(jnp.abs(x.real), jnp.abs(x.imag)) if jnp.iscomplexobj(x) else jnp.abs(x)
-    return power_of_two(rows.largest(reductions.largest(row_scales * sizes, axis=0)))
+    return power_of_two(rows.largest((row_scales * sizes).max(axis=0)))
 
 
 def reflection(

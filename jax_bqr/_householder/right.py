@@ -55,11 +55,11 @@ def eliminate_column(
     along_u = on_later_columns(Bu) - H.w_along_u * along_w  # line 12: uᴴB·HX
     w, u = cpu.computed_once((H.w, u))
     X = subtract_outer_products(X, (w, along_w), (u, along_u))  # lines 11 and 13
+    # A select joins that pass over X. An update by index makes it three times slower on JAX 0.10.
+    X = jnp.where((position == i)[:, None], w[..., None, :], X)
 
     r = jnp.where(position == i, H.norm, H.phase.conj() * along_u)
-    return indexing.with_vector(X, i - first, w), Step(
-        jnp.pad(r, (first, 0)), H.Bw, H.phase, H.indefinite
-    )
+    return X, Step(jnp.pad(r, (first, 0)), H.Bw, H.phase, H.indefinite)
 
 
 def right_looking(

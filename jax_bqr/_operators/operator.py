@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax_bqr._algebra import tolerances
 from jax_bqr._algebra.arrays import abs2, nonzero
 from jax_bqr._algebra.rows import LOCAL, Rows
-from jax_bqr._backend import loops, reductions
+from jax_bqr._backend import cpu, loops, reductions
 
 
 class Operator(abc.ABC):
@@ -160,7 +160,7 @@ class Dense(Operator):
     def _multiply(self, V: Array) -> Array:
         if jnp.iscomplexobj(V) and not jnp.iscomplexobj(self.matrix):
             return lax.complex(self._multiply(V.real), self._multiply(V.imag))
-        return jnp.dot(self.matrix, V)
+        return cpu.matvec("ij,j->i", self.matrix, V) if V.ndim == 1 else jnp.dot(self.matrix, V)
 
     def map_entries(self, function: Callable[[Array], Array]) -> Operator:
         return Dense(function(self.matrix))

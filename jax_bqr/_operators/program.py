@@ -38,9 +38,10 @@ class Program:
     def of(cls, jaxpr: Any) -> "Program":
         return cls(jaxpr, _structure(jaxpr), object() if any(map(has_rules, jaxpr.eqns)) else None)
 
-    def for_cpu(self) -> "Program":
-        """The same function, in the form that `vmap` makes most of there."""
-        return dataclasses.replace(self, jaxpr=sealed(self.jaxpr, cpu.without_concatenation))
+    def for_cpu(self, is_mapped: bool) -> "Program":
+        """The same function, in the form that is fastest there, under `vmap` or on one vector."""
+        rewrite = cpu.without_concatenation if is_mapped else cpu.with_quick_matvec
+        return dataclasses.replace(self, jaxpr=sealed(self.jaxpr, rewrite))
 
     def map_jaxpr(self, function: Callable[[Any], Any]) -> "Program":
         return Program.of(function(self.jaxpr))

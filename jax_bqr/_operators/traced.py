@@ -7,7 +7,7 @@ Those arrays become leaves, which is how `grad` and `vmap` reach them. This read
 """
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -50,12 +50,13 @@ class Matvec(_Traced):
         return result
 
     def _multiply(self, V: Array) -> Array:
-        if V.ndim == 1:
-            return self.run(V)
-        plain, for_cpu = jax.vmap(self.run, 1, 1), self.program.for_cpu()
+        def on_columns(operator: Matvec) -> Callable[[Array], Array]:
+            return operator.run if V.ndim == 1 else jax.vmap(operator.run, 1, 1)
+
+        for_cpu = self.program.for_cpu(is_mapped=V.ndim > 1)
         if for_cpu.jaxpr is self.program.jaxpr:
-            return plain(V)
-        return cpu.tuned(jax.vmap(replace(self, program=for_cpu).run, 1, 1), plain, V)
+            return on_columns(self)(V)
+        return cpu.tuned(on_columns(replace(self, program=for_cpu)), on_columns(self), V)
 
     @property
     def is_diagonal(self) -> bool:
