@@ -15,6 +15,10 @@ from benchmarks import baselines, problems, regressions, small, timing
 
 # In units of eps. The contract allows a small multiple of the number of columns.
 MOST_ERROR = 100
+PLAIN_JAX = (
+    "Plain JAX is whitening and jnp.linalg.qr for weights, and jnp.linalg.qr followed by one "
+    "Cholesky QR for a stencil."
+)
 
 
 def hard_batch(rng, n, k, eps):
@@ -49,7 +53,10 @@ def checks(dtype, quick):
     for method in ["auto"] if quick else ["auto", "right", "left", "blocked"]:
         factor = small.on_stencil(lambda X, B, method=method: bqr.qr(X, B, method=method))
         found = jax.device_get(jax.jit(jax.vmap(factor, (0, None)))(X, d))
-        yield f"The contract, a hard batch by {method}", np.max(list(map(contract, X, *found)))
+        yield (
+            f"QᴴBQ = I and X = QR on hard inputs, {method=}",
+            np.max(list(map(contract, X, *found))),
+        )
 
     # The sum of the logarithms of R's diagonal is half the log det of XᵀBX.
     def volume(X, d):
@@ -78,7 +85,11 @@ def workloads(quick):
     name = f"`qr` of {shape[0]}×{shape[1]}, a stencil"
     yield name, stencil["ours"], stencil["plain"], small.arguments("stencil", shape)
     programs = (jax.vmap(weights[who]) for who in ("ours", "plain"))
-    yield f"`qr` of {count} of 64×6, weights", *programs, small.arguments("weights", (count, 64, 6))
+    yield (
+        f"`qr` of {count} matrices of 64×6, weights",
+        *programs,
+        small.arguments("weights", (count, 64, 6)),
+    )
     programs = (
         small.descent(small.on_stencil(qr), steps) for qr in (bqr.qr, baselines.qr_then_cholqr)
     )
@@ -90,16 +101,18 @@ def workloads(quick):
 def main():
     options = timing.parse(__doc__, [], quick={"action": "store_true", "help": "small sizes"})
     device, failed = jax.devices()[0], False
-    name = f"{device.device_kind} ({device.platform})"
-    timing.print_header(f"Checks on {name}", "Check", "Type", "Error / eps", "Passed")
+    name = ", ".join(dict.fromkeys([device.device_kind, device.platform]))
+    columns = "Check", "Type", "Error / eps", f"Below {MOST_ERROR}"
+    timing.print_header(f"Checks on {name}", *columns)
     for dtype in np.float32, np.float64:
         with jax.enable_x64(dtype is np.float64):
             for check, error in checks(dtype, options.quick):
                 failed |= not error < MOST_ERROR
                 timing.print_row(check, dtype.__name__, f"{error:.1f}", error < MOST_ERROR)
 
-    columns = "Workload", "ms", "Plain JAX, ms", "Ratio", "First call, s", "Plain JAX, s"
-    timing.print_header(f"Times on {name}, in float32", *columns)
+    later = "Ours, ms", "Plain JAX, ms", "Ours / plain"
+    first = "Our first call, s", "Plain first call, s"
+    timing.print_header(f"Times on {name}, in float32", "Workload", *later, *first)
     # Plain JAX gets full precision too, since a GPU would otherwise round its products.
     with jax.enable_x64(False), jax.default_matmul_precision("highest"):
         for label, *functions, data in workloads(options.quick):
@@ -109,6 +122,10 @@ def main():
             ]
             ours, plain = timing.milliseconds(programs, data, options.rounds).values()
             timing.print_row(label, *(f"{x:.3g}" for x in (ours, plain, ours / plain, *waits)))
+    print(f"\n{PLAIN_JAX}")
+    if options.quick:
+        print("At the sizes of --quick, the times show fixed costs and little else.")
+    print("A check FAILED." if failed else "All checks passed.")
     return failed
 
 

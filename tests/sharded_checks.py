@@ -108,6 +108,13 @@ def test_every_call_traces_on_explicit_axes(rng, name):
     assert all(result.sharding.spec[0] == "x" for result in batch.jaxpr.out_avals)
 
 
+def test_host_arguments_beside_explicit_axes_without_jit_or_a_mesh(rng):
+    X, weights = normal(rng, (4, N, K)), rng.uniform(1, 2, N)
+    members = jax.device_put(X, NamedSharding(mesh_of(AxisType.Explicit), P("x")))
+    found = jax.vmap(lambda X: bqr.qr(X, weights))(members)
+    assert_close(tuple(found), tuple(jax.vmap(reference, (0, None))(X, weights)))
+
+
 def test_a_growing_factorization_keeps_its_explicit_rows(rng):
     X, weights = normal(rng, (N, K)), rng.uniform(1, 2, N)
 

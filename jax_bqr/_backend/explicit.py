@@ -53,7 +53,7 @@ def on_auto_axes(
 
     # Only under `jit` can an array change the types of its mesh's axes.
     is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args))
-    return run(*args) if is_traced else jax.jit(run)(*args)
+    return run(*args) if is_traced and not meshes[0].empty else jax.jit(run)(*args)
 
 
 def _mesh(x: Any) -> Any:

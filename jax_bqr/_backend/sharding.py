@@ -18,12 +18,17 @@ Tree = TypeVar("Tree")
 
 
 def mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
-    """Enter the Explicit mesh of the traced arrays in `tree`, if the caller has set none."""
+    """Enter the Explicit mesh of the traced arrays in `tree`, if the caller has set none.
+
+    Types alone name no devices, so it serves under `jit`, and not under a bare `vmap` or `grad`.
+    """
     mesh = jax.sharding.get_abstract_mesh()
     if mesh.empty:
         traced = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
         meshes = (jax.typeof(x).sharding.mesh for x in traced)
-        mesh = next((found for found in meshes if found.explicit_axes), mesh)
+        found = next((found for found in meshes if found.explicit_axes), mesh)
+        if not found.empty and isinstance(lax.neg(0), jax.core.Tracer):  # only `jit` traces that
+            mesh = found
     # JAX enters an empty mesh for a derivative rule, and its caches tell that from none. Without
     # entering one here too, `grad` would trace the whole factorization twice.
     return jax.sharding.use_abstract_mesh(mesh)
