@@ -154,3 +154,15 @@ def test_the_gradient_of_svd_beside_a_large_rough_column():
 def test_the_gradient_of_a_complex_vector_that_its_probe_nearly_misses():
     with mock.patch.object(ties, "FAMILIES", [ties.a_cluster]):
         assert {o.ours for o in ties.Setting("svd", "complex64", "weights").run(211, 1)} == {RIGHT}
+
+
+def test_the_fallback_keeps_a_small_residual_where_products_with_B_have_few_digits():
+    """A fresh product for BW would make it 2e-3, where Cholesky QR has 2e-5."""
+    setting = factorizations.Setting("polar", "complex64", "dense")
+    rng = np.random.default_rng([311, 1, *f"{setting}smooth_modes".encode()])
+    problem = setting._draw(columns.smooth_modes, rng)
+    Q, R = (np.asarray(M, complex) for M in bqr.qr(problem.X, problem.metric.B))
+    with jax.enable_x64():
+        whiten = problem.astype(complex).whiten
+        errors, sizes = (np.linalg.norm(whiten(M), axis=0) for M in (problem.X - Q @ R, problem.X))
+    assert (errors < 5e-4 * sizes).all()

@@ -6,14 +6,13 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jax_bqr._algebra import indexing
 from jax_bqr._algebra.faults import Factors, Fault
-from jax_bqr._algebra.rows import stages, subtract_outer_products
+from jax_bqr._algebra.rows import Rows, stages, subtract_outer_products
 from jax_bqr._backend import cpu, loops
 from jax_bqr._householder.basis import Basis
 from jax_bqr._householder.reflection import Targets, reflection, safe_scale
@@ -23,13 +22,12 @@ from jax_bqr._operators.operator import Operator, Stored
 
 class Step(NamedTuple):
     r: Array  # a row of R
-    Bw: Array
     phase: Array
     indefinite: Array
 
 
 def eliminate_column(
-    X: Array,
+    blocks: tuple[Array, Array],
     i: Array,
     B: Operator,
     targets: Targets,
@@ -37,12 +35,13 @@ def eliminate_column(
     first: int,
     reorthogonalize: bool,
     drop_noise: Array | None,
-) -> tuple[Array, Step]:
+) -> tuple[tuple[Array, Array], Step]:
     """Step i, on the block that holds w₁ … wᵢ₋₁ and then xᵢ … xₖ. It puts wᵢ in the place of xᵢ.
 
-    The block begins at vector number `first`. Unlike the paper's, the step runs lines 12 and 13 for
-    a zero column too.
+    A second block collects each Bwᵢ. Both begin at vector number `first`. Unlike the paper's, the
+    step runs lines 12 and 13 for a zero column too.
     """
+    X, BW = blocks
     position, x = first + np.arange(X.shape[-2]), indexing.vector(X, i - first)
     u, Bu = indexing.vector(targets.U, i), indexing.vector(targets.BU, i)
 
@@ -59,7 +58,8 @@ def eliminate_column(
     X = jnp.where((position == i)[:, None], w[..., None, :], X)
 
     r = jnp.where(position == i, H.norm, H.phase.conj() * along_u)
-    return X, Step(jnp.pad(r, (first, 0)), H.Bw, H.phase, H.indefinite)
+    BW = indexing.with_vector(BW, i - first, H.Bw)
+    return (X, BW), Step(jnp.pad(r, (first, 0)), H.phase, H.indefinite)
 
 
 def right_looking(
@@ -74,7 +74,7 @@ def right_looking(
 ) -> Factors:
     """`half` is as in `reflect_targets`, and `reorthogonalize` and `drop_noise` as in `reflection`.
 
-    A fallback seldom runs, so it has one stage and does not store BW: less to compile and hold.
+    A fallback seldom runs, so it has one stage and forms Q in place: less to compile and hold.
     """
     scales = safe_scale(X, basis.row_scales[:, None], B.rows)
     stored = Stored.like(X, B)
@@ -86,12 +86,34 @@ def right_looking(
         step = functools.partial(
             eliminate_column, targets=targets.first(stop), first=start, **options
         )
-        remaining, steps = loops.scan(step, remaining, np.arange(start, stop, dtype=np.int32))
-        finished, remaining = jnp.split(remaining, [stop - start], axis=-2)
-        parts.append((jnp.moveaxis(finished, -2, 0), steps))
-    W, steps = jax.tree.map(lambda *stacks: jnp.concatenate(stacks), *parts)
+        # Any values will do to start BW. XLA would allocate zeros long before they are needed.
+        blocks = remaining, remaining[..., : stop - start, :]
+        (remaining, BW), steps = loops.scan(step, blocks, np.arange(start, stop, dtype=np.int32))
+        W, remaining = jnp.split(remaining, [stop - start], axis=-2)
+        parts.append((W, BW, steps))
+    Ws, BWs, stage_steps = zip(*parts, strict=True)
+    W, BW = jnp.concatenate(Ws, axis=-2), jnp.concatenate(BWs, axis=-2)
+    steps = Step(*map(jnp.concatenate, zip(*stage_steps, strict=True)))
 
-    W = rows.columns(jnp.moveaxis(W, 0, -2))
-    BW = B(W) if is_fallback else rows.columns(jnp.moveaxis(steps.Bw, 0, -2))
-    Q = reflect_targets(W, BW, basis.U, rows, half=half) * steps.phase  # lines 16 to 19
-    return Factors(Q, steps.r * scales).require(~steps.indefinite.any(), Fault.INDEFINITE)
+    if is_fallback:  # lines 16 to 19
+        Q = rows.columns(_reflect_one_by_one(W, BW, targets.U, rows))
+    else:
+        Q = reflect_targets(rows.columns(W), rows.columns(BW), basis.U, rows, half=half)
+    Q, R = Q * steps.phase, steps.r * scales
+    return Factors(Q, R).require(~steps.indefinite.any(), Fault.INDEFINITE)
+
+
+def _reflect_one_by_one(W: Array, BW: Array, U: Array, rows: Rows) -> Array:
+    """The block whose vector i is H₁⋯Hᵢuᵢ.
+
+    BW must be what the steps used. A fresh product has other rounding errors, which an
+    ill-conditioned B makes large, and they would show in X − QR.
+    """
+    position = np.arange(W.shape[-2], dtype=np.int32)
+
+    def step(Q: Array, i: Array) -> tuple[Array, None]:
+        w, Bw = indexing.vector(W, i), indexing.vector(BW, i)
+        along_w = jnp.where(position >= i, 2 * rows.coefficients(Q, Bw).conj(), 0)
+        return subtract_outer_products(Q, (w, along_w)), None
+
+    return loops.scan(step, U, position[::-1])[0]  # type: ignore[no-any-return]

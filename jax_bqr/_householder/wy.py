@@ -1,6 +1,6 @@
 """The compact WY form H₁H₂⋯Hₖ = I − 2WTWᴴB, with T upper triangular.
 
-All three algorithms apply their reflections and form Q through it.
+The named methods apply their reflections and form Q through it.
 """
 
 from typing import NamedTuple
