@@ -234,12 +234,18 @@ class Setting(NamedTuple):
             for _ in range(3):
                 exact, p = jax.device_get(dense(p, *rest))
 
+        # A likelihood's slope is the difference of two terms of about N / 2p, and may be zero.
+        eps = np.finfo(self.dtype).eps
+        terms = abs(weights[0]) * N / 2 * np.linalg.norm(1 / p) * (self.solver == "gls")
+        rounding = {"parameters": 16 * eps * terms}
+
         def errors(slopes):
             pairs = {name: (slopes[1][name], exact[1][name]) for name in data}
             pairs["parameters"] = slopes[0], exact[0]
             floor = 1e-3 * np.linalg.norm(ravel_pytree(exact)[0])
             return {
-                name: np.linalg.norm(x - y) / (np.linalg.norm(y) + floor)
+                name: max(np.linalg.norm(x - y) - rounding.get(name, 0), 0)
+                / (np.linalg.norm(y) + floor)
                 for name, (x, y) in pairs.items()
             }
 
@@ -247,7 +253,6 @@ class Setting(NamedTuple):
         if np.isnan(ravel_pytree(found)[0]).any():
             return FLAGGED, peer_verdict
         # A search stops within some eps^⅓ of a standard error of its maximum.
-        eps = np.finfo(self.dtype).eps
         allowed = 3 * eps**0.5 if self.solver == "gls" else 4 * eps ** (1 / 3)
         excesses = {name: error / allowed for name, error in errors(found).items()}
         return first_failure(**excesses), peer_verdict
