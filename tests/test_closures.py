@@ -22,6 +22,7 @@ from jax.experimental import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 import jax_bqr as bqr
+from jax_bqr._backend import route
 
 N = 15
 X, WEIGHTS = normal(np.random.default_rng(4), (N, 3)), np.linspace(1, 3, N)
@@ -101,9 +102,16 @@ def test_rule_that_closes_over_a_traced_mask():
 
 def test_matvec_traced_earlier_gets_full_precision():
     B = jax.linearize(jax.jit(lambda v: MASS @ v), jnp.zeros(N))[1]
-    program = jax.make_jaxpr(jax.grad(lambda X: bqr.qr(X, B).R.sum()))(X)
-    used = {e.params["precision"] for e in equations(program) if e.primitive.name == "dot_general"}
-    assert used == {(jax.lax.Precision.HIGHEST,) * 2}
+
+    def products():
+        program = jax.make_jaxpr(jax.grad(lambda X: bqr.qr(X, B).R.sum()))(X)
+        return [e for e in equations(program) if e.primitive.name == "dot_general"]
+
+    with_mass = [e for e in products() if any(v.aval.shape == MASS.shape for v in e.invars)]
+    with route.forced((route.Platform.ACCELERATOR,)):
+        on_accelerators = products()
+    for used in with_mass, on_accelerators:
+        assert {e.params["precision"] for e in used} == {(jax.lax.Precision.HIGHEST,) * 2}
 
 
 @pytest.mark.parametrize(
@@ -116,13 +124,29 @@ def test_a_large_matvec_keeps_full_precision_on_every_platform(form, rng):
     assert_close(tuple(program(block, M)), tuple(whitened_qr(block, M)))
 
     def products(platform):
-        text = jax.export.export(program, platforms=[platform])(block, M).mlir_module()
+        single = block.astype(np.float32), M.astype(np.float32)
+        text = jax.export.export(program, platforms=[platform])(*single).mlir_module()
         return [line for line in text.splitlines() if "stablehlo.dot_general" in line]
 
     assert all("HIGHEST" in line for line in products("cuda"))
     named = [line for line in products("cpu") if "HIGHEST" not in line]
     assert named
-    assert all(line.count("_type = f64") == 3 for line in named)
+    assert all(line.count("_type = f32") == 3 for line in named)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_long_update_of_rank_one(dtype, rng):
+    """XLA has special code for a matrix with one column, and not at every precision."""
+    L = rng.standard_normal((70000, 1)) / 100
+    x, y = 1 + L**2, 2 + L[:, 0]
+    product = x + L @ (L.T @ x)
+
+    @jax.jit
+    def fit(x, y, L):
+        return bqr.gls(x, y, precision=lambda v: v + L @ (L.T @ v)).coef
+
+    coef = fit(*(part.astype(dtype) for part in (x, y, L)))
+    assert_close(coef, product.T @ y / np.vdot(product, x), 100 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("traced", [False, True])

@@ -83,7 +83,8 @@ class Rows:
         elif block.ndim == 3:
             products = sums.sum_tiles(cpu.matvec("tkn,tn->tk", block, x.conj()))
         elif route.scan_tile(*block.shape[::-1]) is None:
-            products = cpu.matvec("kn,n->k", block, x.conj())
+            # A small block may be one of thousands under `vmap`.
+            products = cpu.matvec("kn,n->k", block, x.conj(), any_size=True)
         else:
             products = sums.sum_rows(block * x.conj(), axis=1)
         return self.total(products.conj())

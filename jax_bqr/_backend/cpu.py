@@ -19,11 +19,9 @@ from jax_bqr._backend.precision import traced_once
 
 Result = TypeVar("Result")
 
-# They round as `Precision.HIGHEST` does.
-_FULL_PRECISION = {
-    "float32": lax.DotAlgorithmPreset.F32_F32_F32,
-    "float64": lax.DotAlgorithmPreset.F64_F64_F64,
-}
+# They round as `Precision.HIGHEST` does: no platform shortens the factors of a float64 product.
+# The preset F64_F64_F64 would crash XLA on a matrix with one row or column.
+_FULL_PRECISION = {"float32": lax.DotAlgorithmPreset.F32_F32_F32, "float64": lax.Precision.DEFAULT}
 
 
 def tuned(on_cpu: Callable[..., Result], plain: Callable[..., Result], *args: Any) -> Result:
@@ -77,17 +75,20 @@ def map_columns(function: Callable[[Array], Array], V: Array) -> Array:
     return tuned(one_by_one, at_once, V) if route.unrolls_columns(V.shape[1]) else at_once(V)
 
 
-def _preset(*operands: Any) -> lax.DotAlgorithmPreset | None:
-    """Full precision under another name, for a large product of a matrix and a vector."""
+def _quick_precision(*operands: Any, any_size: bool = False) -> Any:
+    """Full precision under another name, for a large product of a matrix and a vector, or None."""
     dtype, *others = {operand.dtype for operand in operands}
-    is_large = route.rewrites_matvec(max(operand.size for operand in operands))
-    return _FULL_PRECISION.get(dtype.name) if is_large and not others else None
+    is_wanted = any_size or route.rewrites_matvec(max(operand.size for operand in operands))
+    return _FULL_PRECISION.get(dtype.name) if is_wanted and not others else None
 
 
-def matvec(subscripts: str, M: Array, v: Array) -> Array:
+def matvec(subscripts: str, M: Array, v: Array, any_size: bool = False) -> Array:
     """`jnp.einsum` of a matrix and a vector, or of stacks of them."""
-    plain, preset = functools.partial(jnp.einsum, subscripts), _preset(M, v)
-    return tuned(functools.partial(plain, precision=preset), plain, M, v) if preset else plain(M, v)
+    plain = functools.partial(jnp.einsum, subscripts)
+    precision = _quick_precision(M, v, any_size=any_size)
+    if precision is None:
+        return plain(M, v)
+    return tuned(functools.partial(plain, precision=precision), plain, M, v)
 
 
 def with_quick_matvec(equation: Any) -> Any:
@@ -96,8 +97,14 @@ def with_quick_matvec(equation: Any) -> Any:
     if not is_product or not isinstance(equation.params["precision"], tuple):
         return equation  # an algorithm that the user named stays
     operands = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-    preset = operands[-1].ndim == 1 and _preset(*operands)
-    return equation.replace(params=equation.params | {"precision": preset}) if preset else equation
+    precision = _quick_precision(*operands) if operands[-1].ndim == 1 else None
+    if isinstance(precision, lax.Precision):
+        precision = precision, precision  # an equation holds one for each operand
+    return (
+        equation.replace(params=equation.params | {"precision": precision})
+        if precision
+        else equation
+    )
 
 
 def narrow_product(Y: Array, Z: Array) -> Array:

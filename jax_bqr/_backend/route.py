@@ -44,7 +44,7 @@ class Limits(NamedTuple):
     careful_columns: int = 32
     # The rows from which the work that a scan's stages save repays compiling them.
     staged_rows: int = 4096
-    # From so many entries on, a matrix's product with a vector repays a longer way to write it.
+    # From so many entries on, one matrix's product with a vector repays a longer way to write it.
     matvec_entries: int = 2**16
     # Past this many terms, the CPU compiler makes three kernels of one reduction.
     unsplit_reduction: int = 32

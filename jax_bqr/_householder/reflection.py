@@ -93,7 +93,9 @@ def reflection(
     # Lines 6 to 10: w = x − norm·phase·u, normalised. The phase rules out cancellation in w, in
     # its length, and in Bw, which therefore follows from Bx and Bu.
     phase = -sign(along_u)
-    length = jnp.sqrt(jnp.where(zero, 1, 2 * norm * (norm - (phase.conj() * along_u).real)))
+    # ‖x‖² is taken as it was summed, since the square of its root has more rounding errors.
+    squared_length = jnp.abs(square) + norm * (norm - 2 * (phase.conj() * along_u).real)
+    length = jnp.sqrt(jnp.where(zero, 1, squared_length))
     scale = jnp.where(zero, 0, 1 / length)
     w, Bw = (x - norm * phase * u) * scale, (Bx - norm * phase * Bu) * scale
     return Reflection(w, Bw, (along_u - norm * phase) * scale, norm, phase, indefinite)
