@@ -166,3 +166,10 @@ def test_the_fallback_keeps_a_small_residual_where_products_with_B_have_few_digi
         whiten = problem.astype(complex).whiten
         errors, sizes = (np.linalg.norm(whiten(M), axis=0) for M in (problem.X - Q @ R, problem.X))
     assert (errors < 5e-4 * sizes).all()
+
+
+@pytest.mark.slow
+def test_the_gradient_of_extend_for_columns_that_lie_mostly_in_the_basis():
+    """With a solve for B, the products with X and with V cancel, and leave the solve's errors."""
+    found = factorizations.Setting("extend", "float32", "kriging").run([411, 412], 1)
+    assert {outcome.ours for outcome in found} == {RIGHT}

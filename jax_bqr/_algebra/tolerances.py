@@ -17,6 +17,8 @@ DRAWS = 8
 PANEL_ROUNDS = 3
 # A vector that shrinks below this fraction of what reorthogonalization removed counts as zero.
 SURVIVING_FRACTION = 0.5
+# A column lies mostly in a span if its part there is this many times the rest.
+MOSTLY_INSIDE = 3.0
 # Projections of one column in Gram–Schmidt, before Householder takes over.
 PROJECTIONS = 5
 # The ratio of weights up to which reflections keep the light rows accurate without pivoting.

@@ -144,10 +144,16 @@ def _extension_jvp(primals: Any, tangents: Any) -> tuple[ExtendResult, ExtendRes
     whole = jnp.concatenate([V, Q], axis=1), jnp.concatenate([C, R])
     independent = independent_columns(*lax.stop_gradient((X, B, *whole)))
     inverse, holds = derivative.Inverse.of(R, independent), leading_run(independent)
-    BQ, dBQ = derivative.product_from_data(B, dB, Q, X, inverse.Z, holds)
     BV, dBV = derivative.product_and_tangent(B, dB, V)
-    if not B.is_diagonal:  # that product was with XZ, and Q is (X − VC)Z
-        CZ = jnp.where(holds, C @ inverse.Z, 0)
+    if B.is_diagonal:
+        BQ, dBQ = derivative.product_and_tangent(B, dB, Q)
+    else:
+        # Q is (X − VC)Z. Subtracting VC before the product gives B rough errors to magnify. But for
+        # a column that lies mostly in V's span, subtracting after it leaves mainly B's own errors.
+        is_inside = jnp.abs(C).max(axis=0) > tolerances.MOSTLY_INSIDE * jnp.abs(R).max(axis=0)
+        before, after = jnp.where(is_inside, C, 0), jnp.where(is_inside, 0, C)
+        BQ, dBQ = derivative.product_from_data(B, dB, Q, X - V @ before, inverse.Z, holds)
+        CZ = jnp.where(holds, after @ inverse.Z, 0)
         BQ, dBQ = BQ - BV @ CZ, None if dBQ is None or dBV is None else dBQ - dBV @ CZ
 
     forcing, tilt = jnp.zeros_like(X) if is_zero(dX) else dX, jnp.zeros_like(C)
