@@ -100,8 +100,24 @@ def test_a_trend_under_a_penalty_whose_condition_is_past_the_precision(rng):
     assert_close(fit.coef, np.linalg.solve(gram, X.T @ (B @ y.astype(float))), 1e-2)
 
 
-def inexact_solve(sigma, nugget):
-    return lambda v: cg(lambda u: sigma.astype("f4") @ u + nugget * u, v, tol=3e-2)[0]
+def inexact_solve(sigma, nugget, tol=0.2):
+    return lambda v: cg(lambda u: sigma.astype("f4") @ u + nugget * u, v, tol=tol)[0]
+
+
+@pytest.mark.slow
+def test_a_fit_by_a_loose_solve_is_nan_or_about_as_accurate_as_the_solve(rng):
+    X, y, sigma = kriging(rng, 1e-9, 16)
+    P = np.linalg.inv(sigma + 0.02 * np.eye(len(y)))
+    inverse = np.linalg.inv(X.T @ P @ X)
+    coef = inverse @ (X.T @ P @ y)
+    stderr = np.sqrt(inverse.diagonal() * ((y - X @ coef) @ P @ (y - X @ coef)) / (len(y) - 6))
+    fit = jax.jit(lambda tol: bqr.gls(X, y, precision=inexact_solve(sigma, 0.02, tol)))
+    assert np.isfinite(fit(1e-3).coef).all()
+    for tol in 1e-3, 1e-2, 3e-2, 0.1:
+        found = fit(tol)
+        if not np.isnan(found.coef).all():
+            assert abs(found.stderr / stderr - 1).max() < tol
+            assert (abs(found.coef - coef) / stderr).max() < 10 * tol
 
 
 @pytest.mark.slow
