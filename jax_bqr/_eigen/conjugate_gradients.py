@@ -23,6 +23,7 @@ class System(NamedTuple):
     largest: Array  # the size beyond which the system counts as singular
     is_scaled: bool = False  # whether it is near the identity, so that sizes and squares compare
     parts: int = 1  # of a direction
+    is_definite: bool = True
 
 
 class _Search(NamedTuple):
@@ -52,7 +53,10 @@ def conjugate_gradients(system: System, F: Array, norms: Array, max_iter: int) -
         size = system.size(solution)
         allowed = threshold * (jnp.minimum(size, 1) if system.is_scaled else 1)
         square = system.square(residual)
-        done = ~(square > allowed) | (energy == 0) | (size > system.largest)
+        is_singular = size > system.largest
+        if not system.is_definite:  # one step may then be huge by chance, and the next undoes it
+            is_singular &= system.size(last.solution) > system.largest
+        done = ~(square > allowed) | (energy == 0) | is_singular
         solution = jnp.where(jnp.isnan(square), jnp.nan, solution)
         return _Search(
             solution, residual, direction, energy, last.active & ~done, last.iterations + 1

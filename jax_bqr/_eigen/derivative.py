@@ -162,13 +162,16 @@ def _solve_with_shift(
     F, is_outermost = known.project_dual(F), shift.is_outermost
     # The inverse is of no help at the far end of the spectrum.
     direct = pencil._replace(preconditioner=Identity())
-    Y += _solve_extreme(direct, pairs, known, jnp.where(is_outermost, F, 0), steps)
+    outer = jnp.where(is_outermost, F, 0)
+    Y += _solve_extreme(direct, pairs, known, outer, steps, is_definite=pencil.B.is_diagonal)
     F = jnp.where(is_outermost, 0, F)
     return Y + _solve_interior(pencil, pairs, known, F, steps, shift.value)
 
 
-def _solve_extreme(pencil: Pencil, pairs: Eigenpairs, known: _Known, F: Array, steps: int) -> Array:
-    """A − λB is definite on the complement of extreme pairs."""
+def _solve_extreme(
+    pencil: Pencil, pairs: Eigenpairs, known: _Known, F: Array, steps: int, is_definite: bool = True
+) -> Array:
+    """A − λB is definite on the complement of extreme pairs, unless B has a null space."""
     units, preconditioner = pairs.units, pencil.preconditioner
     if isinstance(preconditioner, Identity):  # or the units of the unknowns would slow the solve
         preconditioner = Diagonal(units[:, 0] ** 2)
@@ -177,13 +180,19 @@ def _solve_extreme(pencil: Pencil, pairs: Eigenpairs, known: _Known, F: Array, s
         Y = known.project(direction[0])
         return known.project_dual(pencil.A(Y) - pencil.B(Y) * pairs.values)
 
+    def size(Y: Array) -> Array:
+        """Growth within a null space of B is no sign of a tie."""
+        weighted = Y / units**2 if is_definite else pencil.B(Y)
+        return column_inner(Y, weighted) * pairs.resolution**2
+
     system = System(
         multiply,
         precondition=lambda R: (known.project(preconditioner(R)),),
         project=known.project_dual,
         square=lambda R: column_inner(R, units**2 * R),
-        size=lambda Y: column_inner(Y, Y / units**2) * pairs.resolution**2,
+        size=size,
         largest=jnp.ones_like(pairs.values),
+        is_definite=is_definite,
     )
     return conjugate_gradients(system, F, column_norms(units * F), steps)
 
