@@ -227,6 +227,15 @@ def test_a_small_pair_is_not_returned_mixed_with_its_neighbours(setting, family,
     assert outcome.ours in (RIGHT, FLAGGED)
 
 
+def test_a_null_space_of_the_mass_does_not_pass_for_a_tie_in_a_gradient(single_precision):
+    """The system for a far pair is then indefinite. A tie would give its vector a zero slope."""
+    setting = Setting("eigsh", "float32", "matvec", "SM", True)
+    with mock.patch.object(pencils, "FAMILIES", [pencils.rotated_null_spaces]):
+        verdicts = [outcome.ours for outcome in setting.run(511, 100)]
+    assert set(verdicts) <= {RIGHT, FLAGGED}
+    assert verdicts.count(RIGHT) >= 35
+
+
 def test_massless_rows_of_the_highest_modes(rng):
     A, masses = chain(80), rng.uniform(0.1, 10, 80) * (np.arange(80) % 3 > 0)
     values, V = bqr.eigsh(A, 3, masses, sigma=0.0, which="SM")

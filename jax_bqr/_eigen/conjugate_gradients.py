@@ -23,7 +23,7 @@ class System(NamedTuple):
     largest: Array  # the size beyond which the system counts as singular
     is_scaled: bool = False  # whether it is near the identity, so that sizes and squares compare
     parts: int = 1  # of a direction
-    is_definite: bool = True
+    is_definite: bool = True  # if not, a breakdown looks like a singular system, so both give NaN
 
 
 class _Search(NamedTuple):
@@ -67,6 +67,8 @@ def conjugate_gradients(system: System, F: Array, norms: Array, max_iter: int) -
     start = _Search(zeros, F, still, jnp.ones_like(square), square != 0, np.int32(0))
     end = repeat_while(lambda s: s.active.any() & (s.iterations < max_iter), step, start)
     size, failed = system.size(end.solution), end.active
+    if not system.is_definite:
+        failed |= size > system.largest
     if system.is_scaled:  # a solution far smaller than F is lost in F's rounding errors
         failed |= (square != 0) & (size < (tolerances.eps(F.dtype) / tolerances.NO_ACCURACY) ** 2)
     return jnp.where(failed, jnp.nan, jnp.where(size > system.largest, 0, end.solution)) * norms
