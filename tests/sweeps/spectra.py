@@ -126,7 +126,10 @@ class Spectrum:
         size = np.linalg.norm(changes[0]) / np.linalg.norm(self.B.diagonal())
         terms = np.sqrt(self.B.diagonal() ** 2 @ self.X**4).max() * size
         leak = 8 * error * terms * np.mean(p**2) * (1 / size + abs(over_gaps).max(axis=0)) @ weights
+        # The slope in B is −λx², and where λ is zero, LAPACK's is rounding error alone.
+        rounding = 4 * DOUBLE * self.condition[wanted]
+        doubt = np.linalg.norm(changes[1] * (X**2 @ (weights * rounding)))
         return [
             np.linalg.norm(ours - changes * exact) / (0.02 * np.linalg.norm(changes * exact) + more)
-            for ours, exact, more in zip(found, (of_values, of_vectors), (0, leak), strict=True)
+            for ours, exact, more in zip(found, (of_values, of_vectors), (doubt, leak), strict=True)
         ]
