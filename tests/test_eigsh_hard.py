@@ -227,7 +227,7 @@ def test_a_small_pair_is_not_returned_mixed_with_its_neighbours(setting, family,
     assert outcome.ours in (RIGHT, FLAGGED)
 
 
-def test_a_null_space_of_the_mass_does_not_pass_for_a_tie_in_a_gradient(single_precision):
+def test_a_null_space_of_the_mass_does_not_pass_for_a_tie_in_a_gradient():
     """The system for a far pair is then indefinite. A tie would give its vector a zero slope."""
     setting = Setting("eigsh", "float32", "matvec", "SM", True)
     with mock.patch.object(pencils, "FAMILIES", [pencils.rotated_null_spaces]):

@@ -31,6 +31,7 @@ class _Search(NamedTuple):
     residual: Array
     direction: tuple[Array, ...]
     energy: Array
+    is_huge: Array
     active: Array
     iterations: Any
 
@@ -53,18 +54,18 @@ def conjugate_gradients(system: System, F: Array, norms: Array, max_iter: int) -
         size = system.size(solution)
         allowed = threshold * (jnp.minimum(size, 1) if system.is_scaled else 1)
         square = system.square(residual)
-        is_singular = size > system.largest
-        if not system.is_definite:  # one step may then be huge by chance, and the next undoes it
-            is_singular &= system.size(last.solution) > system.largest
+        is_huge = size > system.largest
+        # In an indefinite system one step may be huge by chance, and the next undoes it.
+        is_singular = is_huge if system.is_definite else is_huge & last.is_huge
         done = ~(square > allowed) | (energy == 0) | is_singular
         solution = jnp.where(jnp.isnan(square), jnp.nan, solution)
         return _Search(
-            solution, residual, direction, energy, last.active & ~done, last.iterations + 1
+            solution, residual, direction, energy, is_huge, last.active & ~done, last.iterations + 1
         )
 
     zeros, square = jnp.zeros_like(F), system.square(F)
-    still = (zeros,) * system.parts
-    start = _Search(zeros, F, still, jnp.ones_like(square), square != 0, np.int32(0))
+    still, is_huge = (zeros,) * system.parts, jnp.zeros_like(square, bool)
+    start = _Search(zeros, F, still, jnp.ones_like(square), is_huge, square != 0, np.int32(0))
     end = repeat_while(lambda s: s.active.any() & (s.iterations < max_iter), step, start)
     size, failed = system.size(end.solution), end.active
     if not system.is_definite:
